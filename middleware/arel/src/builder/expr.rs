@@ -1,0 +1,280 @@
+use pg_query::protobuf::{self as pg, a_const::Val};
+
+use super::select::projection;
+use crate::tree::{self, Child, Same, boxed, word};
+use crate::{Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
+
+/// An expression: a column, a value, a predicate, a call. Rust values convert into quoted ones.
+#[derive(Clone)]
+pub struct Expr(Box<pg::Node>);
+
+impl Expr {
+    pub(crate) fn wrap(node: impl Child) -> Self {
+        Self(Box::new(node.into_node()))
+    }
+
+    pub(crate) fn node(&self) -> &pg::Node {
+        &self.0
+    }
+
+    pub(crate) fn into_node(self) -> pg::Node {
+        *self.0
+    }
+
+    pub(crate) fn slot(self) -> Option<Box<pg::Node>> {
+        Some(self.0)
+    }
+
+    pub(crate) fn from_slot(slot: Option<Box<pg::Node>>) -> Option<Self> {
+        slot.map(Self)
+    }
+
+    fn constant(value: Option<Val>, location: i32) -> Self {
+        Self::wrap(pg::AConst { isnull: value.is_none(), val: value, location })
+    }
+
+    /// Raw SQL. It is parsed, and must be one expression and nothing more.
+    pub fn sql(sql: &str) -> Result<Self> {
+        let parsed = parser::parse_clause("SELECT WHERE", sql, |select| select.where_clause.take())?;
+        Self::from_slot(parsed).ok_or_else(|| Error::syntax("expected an expression"))
+    }
+
+    pub fn null() -> Self {
+        Self::constant(None, -1)
+    }
+
+    /// `DEFAULT`, in an INSERT or an assignment.
+    pub fn default_value() -> Self {
+        Self::wrap(pg::SetToDefault { location: -1, ..Default::default() })
+    }
+
+    /// `$number`.
+    pub fn bind(number: u16) -> Self {
+        Self::wrap(pg::ParamRef { number: number.into(), location: -1 })
+    }
+
+    /// A column without a table.
+    pub fn column(name: &str) -> Self {
+        Self::path([name])
+    }
+
+    /// `*`.
+    pub fn star() -> Self {
+        Self::star_of::<&str>([])
+    }
+
+    pub(crate) fn path<S: Into<String>>(parts: impl IntoIterator<Item = S>) -> Self {
+        Self::wrap(pg::ColumnRef { fields: parts.into_iter().map(word).collect(), location: -1 })
+    }
+
+    pub(crate) fn star_of<S: Into<String>>(qualifier: impl IntoIterator<Item = S>) -> Self {
+        let fields = qualifier.into_iter().map(word).chain([pg::AStar {}.into_node()]).collect();
+        Self::wrap(pg::ColumnRef { fields, location: -1 })
+    }
+
+    /// A string constant whose place [`crate::Statement::print`] reports, as [`Expr::hole_at`] `slot`.
+    pub fn hole(slot: usize, placeholder: &str) -> Self {
+        let location = i32::try_from(slot).map_or(i32::MIN, |slot| (-2_i32).saturating_sub(slot));
+        Self::constant(Some(Val::Sval(pg::String { sval: placeholder.to_owned() })), location)
+    }
+
+    /// The slot of the hole that has this location.
+    pub fn hole_at(location: i32) -> Option<usize> {
+        usize::try_from(-2 - i64::from(location)).ok().filter(|_| location != crate::names::STANDS_IN)
+    }
+
+    pub fn cast(self, to: impl Into<Type>) -> Self {
+        Self::wrap(pg::TypeCast { arg: self.slot(), type_name: Some(to.into().0), location: -1 })
+    }
+
+    /// `expression AS name`.
+    pub fn alias(self, name: &str) -> Projection {
+        Projection(projection(self.into_node(), name))
+    }
+
+    pub fn root(&self) -> Node<'_> {
+        Node::root(&self.0)
+    }
+
+    pub fn query(&self) -> Query<'_> {
+        self.root().query()
+    }
+
+    /// The value, if this is a constant.
+    pub fn literal(&self) -> Option<Literal> {
+        self.root().literal()
+    }
+
+    /// Whether this is the constant `NULL`. That is a keyword, so asking does not count as reading a value.
+    pub fn is_null_literal(&self) -> bool {
+        tree::get::<pg::AConst>(&self.0).is_some_and(|constant| constant.isnull)
+    }
+
+    pub fn same_as(&self, other: &Expr) -> bool {
+        literal::note_all_read(&self.0);
+        literal::note_all_read(&other.0);
+        self.0.same(&other.0, &mut ())
+    }
+
+    pub fn to_sql(&self) -> Result<String> {
+        literal::note_all_read(&self.0);
+        print::print_expression(&self.0)
+    }
+
+    /// Replaces the columns that it takes from outside. `map` gets each one's qualifier and name.
+    /// In a subquery, a bare name is left to the subquery, and so is a qualifier that the subquery defines.
+    pub fn map_columns(mut self, mut map: impl FnMut(Option<&str>, &str) -> Option<Expr>) -> Self {
+        let root = self.root();
+        let defines = |query: &Node, name: &str| {
+            let items = query.children().into_iter().filter(|child| child.field() == Some("from_clause"));
+            let is_item = |node: &Node| node.kind() != Kind::Attribute && node.alias().or(node.name()) == Some(name);
+            items.into_iter().any(|item| item.query().all().iter().any(is_item))
+        };
+        let mut changes = Vec::new();
+        for column in root.query().kind(Kind::Attribute).all() {
+            let qualifier = column.table().map(|(table, _)| table);
+            let mut queries =
+                std::iter::successors(column.parent(), Node::parent).filter(|node| node.kind() == Kind::Select);
+            if !queries.any(|query| qualifier.is_none_or(|name| defines(&query, name))) {
+                changes.extend(column.name().and_then(|name| map(qualifier, name)).map(|new| (column.path(), new)));
+            }
+        }
+        for (path, new) in changes {
+            // The paths come from this tree, and a column's place takes any expression.
+            let _ = tree::update(&mut self.0, &path, |_| Ok(new.into_node()));
+        }
+        self
+    }
+
+    fn number(text: String) -> Self {
+        // The scanner reads the digits before the sign, so the lowest `int4` is not an integer to it.
+        match text.parse().ok().filter(|value| *value != i32::MIN) {
+            Some(ival) => Self::constant(Some(Val::Ival(pg::Integer { ival })), -1),
+            None => Self::constant(Some(Val::Fval(pg::Float { fval: text })), -1),
+        }
+    }
+}
+
+impl std::fmt::Debug for Expr {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}", self.root().outline())
+    }
+}
+
+macro_rules! integers {
+    ($($type:ty),*) => {$(
+        impl From<$type> for Expr {
+            fn from(value: $type) -> Self {
+                Self::number(value.to_string())
+            }
+        }
+    )*};
+}
+
+integers!(i16, i32, i64, u16, u32, u64, usize);
+
+impl From<f64> for Expr {
+    fn from(value: f64) -> Self {
+        if value.is_finite() {
+            Self::number(format!("{value:?}"))
+        } else {
+            Self::from(value.to_string()).cast("float8")
+        }
+    }
+}
+
+impl From<bool> for Expr {
+    fn from(boolval: bool) -> Self {
+        Self::constant(Some(Val::Boolval(pg::Boolean { boolval })), -1)
+    }
+}
+
+impl From<String> for Expr {
+    fn from(sval: String) -> Self {
+        Self::constant(Some(Val::Sval(pg::String { sval })), -1)
+    }
+}
+
+impl From<&str> for Expr {
+    fn from(value: &str) -> Self {
+        value.to_owned().into()
+    }
+}
+
+impl From<&Expr> for Expr {
+    fn from(value: &Expr) -> Self {
+        value.clone()
+    }
+}
+
+impl<T: Into<Expr>> From<Option<T>> for Expr {
+    fn from(value: Option<T>) -> Self {
+        value.map_or_else(Self::null, Into::into)
+    }
+}
+
+/// A subquery that gives one value.
+impl From<Select> for Expr {
+    fn from(select: Select) -> Self {
+        select.sublink(pg::SubLinkType::ExprSublink, None)
+    }
+}
+
+/// An item of a select list: an expression, with or without a name.
+#[derive(Clone)]
+pub struct Projection(pub(crate) pg::Node);
+
+impl Projection {
+    pub(crate) fn into_node(self) -> pg::Node {
+        self.0
+    }
+}
+
+impl<T: Into<Expr>> From<T> for Projection {
+    fn from(value: T) -> Self {
+        value.into().alias("")
+    }
+}
+
+/// A type, such as `numeric(10, 2)` or `text[]`.
+#[derive(Clone)]
+pub struct Type(pub(crate) pg::TypeName);
+
+impl Type {
+    /// Text that is not a type's name in SQL is quoted, so the server reports a type that does not exist.
+    pub fn new(name: &str) -> Self {
+        let named = |names: &[&str]| {
+            let names = names.iter().copied().map(word).collect();
+            Self(pg::TypeName { names, typemod: -1, location: -1, ..Default::default() })
+        };
+        // The usual types of a key need no trip through the parser.
+        match name {
+            "bigint" => named(&["pg_catalog", "int8"]),
+            "integer" => named(&["pg_catalog", "int4"]),
+            "text" | "uuid" => named(&[name]),
+            _ => Self::parse(name).unwrap_or_else(|| named(&[name])),
+        }
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let cast = pg::TypeCast::from_node(Expr::sql(&format!("NULL::{name}")).ok()?.into_node())?;
+        let plain = cast.arg == boxed(Expr::null().into_node());
+        cast.type_name.filter(|_| plain).map(Self)
+    }
+}
+
+impl From<&str> for Type {
+    fn from(name: &str) -> Self {
+        Self::new(name)
+    }
+}
+
+impl From<&Type> for Type {
+    fn from(name: &Type) -> Self {
+        name.clone()
+    }
+}
+
+pub(crate) fn nodes<T: Into<Expr>>(values: impl IntoIterator<Item = T>) -> Vec<pg::Node> {
+    values.into_iter().map(|value| value.into().into_node()).collect()
+}

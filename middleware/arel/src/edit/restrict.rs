@@ -1,0 +1,111 @@
+//! "Restrict this use of this table by this predicate", in every position.
+
+use pg_query::protobuf as pg;
+
+use super::Edits;
+use crate::builder::predicates::and_into;
+use crate::functions::case_when;
+use crate::names::Placement;
+use crate::tree::{self, Child, Tree};
+use crate::{Error, Expr, Join, JoinKind, Role, Select, Source, Table, TableUse};
+
+impl<'a> Edits<'a> {
+    /// Makes the statement see only the rows of `table` for which the predicate holds.
+    ///
+    /// The table stays a table wherever it can, so grouping by its primary key, its system columns and row
+    /// locks keep working. An INSERT sees no rows; for its upsert there is [`Edits::restrict_upsert`].
+    pub fn restrict(&mut self, table: &TableUse, predicate: impl FnOnce(&Table) -> Expr) {
+        match (table.role, &table.placement) {
+            (Role::Insert | Role::CopyFrom | Role::Create | Role::Other, _) => {}
+            (Role::Truncate, _) => self.fail(format!("TRUNCATE cannot be limited to some rows of {}", table.name)),
+            (Role::CopyTo, _) => {
+                let predicate = predicate(&table.table());
+                self.copy_as_query(table, |source| Select::from_source(source).where_(predicate));
+            }
+            (Role::Merge, _) => {
+                let predicate = predicate(&table.table());
+                self.tree(&table.owner, move |tree| {
+                    tree.get_mut().into_iter().for_each(|merge| restrict_merge(merge, &predicate));
+                    Ok(())
+                });
+            }
+            _ if hides_columns(table) => {
+                let predicate = predicate(&Table::new(&table.name.name));
+                self.wrap_source(table, |source| Select::from_source(source).where_(predicate));
+            }
+            (_, Placement::Where) => {
+                let predicate = predicate(&table.table());
+                self.tree(&table.owner, |tree| add_condition(tree, "where_clause", predicate));
+            }
+            (_, Placement::On(steps)) => {
+                let predicate = predicate(&table.table());
+                self.tree(&table.path.prefix(*steps), |tree| add_condition(tree, "quals", predicate));
+            }
+            // A join with one row of no columns filters the table and changes nothing else about it.
+            (_, Placement::Beside) => {
+                let join =
+                    Join::new(JoinKind::Inner, Select::new().alias(&self.unique_name())).on(predicate(&table.table()));
+                self.node(&super::source::item_path(table), |node| Ok(Source(node).join(join).0));
+            }
+        }
+    }
+
+    /// Adds a condition to the `DO UPDATE` of an INSERT into `table`, if it has one. The condition is
+    /// evaluated only for rows that pass the statement's own.
+    pub fn restrict_upsert(&mut self, table: &TableUse, predicate: impl FnOnce(&Table) -> Expr) {
+        if table.role != Role::Insert {
+            return;
+        }
+        let predicate = predicate(&table.table());
+        self.tree(&table.owner, |tree| {
+            let conflict = tree.get_mut::<pg::InsertStmt>().and_then(|insert| insert.on_conflict_clause.as_mut());
+            if let Some(conflict) =
+                conflict.filter(|conflict| conflict.action() == pg::OnConflictAction::OnconflictUpdate)
+            {
+                then_check(&mut conflict.where_clause, predicate);
+            }
+            Ok(())
+        });
+    }
+}
+
+/// Makes `clause` evaluate `check` for the rows that it passes, and for no others.
+pub(super) fn then_check(clause: &mut Option<Box<pg::Node>>, check: Expr) {
+    *clause = match Expr::from_slot(clause.take()) {
+        Some(own) => case_when(own, check).otherwise(false).slot(),
+        None => check.slot(),
+    };
+}
+
+/// Whether a column alias list leaves some column without a name of its own.
+fn hides_columns(table: &TableUse) -> bool {
+    let aliases = &table.column_aliases;
+    let Some(relation) = table.relation.as_ref().filter(|_| !aliases.is_empty()) else { return !aliases.is_empty() };
+    let mut seen = std::collections::HashSet::new();
+    !aliases
+        .iter()
+        .chain(relation.columns.iter().skip(aliases.len()).map(|column| &column.name))
+        .all(|name| seen.insert(name))
+}
+
+fn add_condition(tree: &mut dyn Tree, clause: &str, predicate: Expr) -> crate::Result<()> {
+    let field = tree.field_mut(clause).ok_or_else(|| Error::unsupported("this statement takes no condition"))?;
+    let mut condition = field.take(0).map(Box::new);
+    // `WHERE CURRENT OF` takes nothing beside it, and its cursor's query was restricted.
+    if condition.as_deref().and_then(tree::get::<pg::CurrentOfExpr>).is_none() {
+        and_into(&mut condition, predicate);
+    }
+    if let Some(condition) = condition {
+        field.put(0, condition.into_node());
+    }
+    Ok(())
+}
+
+fn restrict_merge(merge: &mut pg::MergeStmt, predicate: &Expr) {
+    and_into(&mut merge.join_condition, predicate.clone());
+    for clause in tree::all_mut::<pg::MergeWhenClause>(&mut merge.merge_when_clauses) {
+        if clause.match_kind() == pg::MergeMatchKind::MergeWhenNotMatchedBySource {
+            and_into(&mut clause.condition, predicate.clone());
+        }
+    }
+}

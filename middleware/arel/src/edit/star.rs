@@ -1,0 +1,79 @@
+//! Spells a star out as a list of columns.
+
+use std::rc::Rc;
+
+use pg_query::protobuf as pg;
+
+use super::Edits;
+use crate::builder::select::projection;
+use crate::functions::coalesce;
+use crate::names::{label, scope::Col};
+use crate::tree::{self, Child};
+use crate::{Expr, StarUse, TableUse};
+
+fn reference(column: &Col) -> Option<Expr> {
+    match &column.merged {
+        Some((pg::JoinType::JoinFull, left, right)) => Some(coalesce([reference(left)?, reference(right)?])),
+        Some((pg::JoinType::JoinRight, _, side) | (_, side, _)) => reference(side),
+        None => Some(Expr::path(column.qualifier.iter().chain([column.name.as_ref()?]))),
+    }
+}
+
+impl<'a> Edits<'a> {
+    /// Replaces a star with the columns that it covers. `each` gets every column of a real table, with its
+    /// real name and a reference to it, and gives what should stand there, or nothing.
+    pub fn expand(&mut self, star: &StarUse, mut each: impl FnMut(&TableUse, &str, Expr) -> Option<Expr>) {
+        let mut items: Vec<(Expr, String)> = Vec::new();
+        for run in star.columns.chunk_by(|left, right| Rc::ptr_eq(&left.qualifier, &right.qualifier)) {
+            let whole = |first: &&Rc<Col>| first.width == run.len() && !first.qualifier.is_empty();
+            // A subquery's own star needs no names, which may be unknown or not unique.
+            if let Some(first) = run.first().filter(whole).filter(|_| run.iter().all(|column| column.origin.is_none()))
+            {
+                items.push((Expr::star_of(first.qualifier.iter()), String::new()));
+                continue;
+            }
+            for column in run {
+                let namesakes = run.iter().filter(|other| other.name == column.name && other.merged.is_none());
+                let name = column.name.as_ref().filter(|_| column.merged.is_some() || namesakes.count() == 1);
+                let bare = name.filter(|name| column.merged.is_some() && !star.ambiguous.contains(name));
+                let Some((name, value)) = name.zip(bare.map(|name| Expr::column(name)).or_else(|| reference(column)))
+                else {
+                    return self.fail("the columns of * cannot all be named here; list the ones that you need");
+                };
+                let origin = column.origin.as_ref().and_then(|(id, real)| Some((self.names.tables.get(*id)?, real)));
+                let value = match origin {
+                    Some((table, real)) => each(table, real, value),
+                    None => Some(value),
+                };
+                items.extend(value.map(|value| {
+                    let name = if label(value.node()) == *name { String::new() } else { name.clone() };
+                    (value, name)
+                }));
+            }
+        }
+        let projected = star.path.0.last().is_some_and(|step| step.field == "val");
+        let slot = star.path.prefix(star.path.0.len() - usize::from(projected));
+        let node = |(value, name): (Expr, String)| {
+            if projected { projection(value.into_node(), &name) } else { value.into_node() }
+        };
+        // The list takes the star's one place first, so that its neighbours stay where other changes expect them.
+        let list = tree::list(items.into_iter().map(node).collect());
+        self.node(&slot, |_| Ok(list));
+        let (Some(parent), Some(step)) = (slot.parent(), slot.0.last().cloned()) else { return };
+        self.tree(&parent, move |tree| {
+            if let Some(items) = tree.field_mut(&step.field).and_then(|field| field.list()) {
+                let flatten = |node: pg::Node| match tree::get::<pg::List>(&node) {
+                    Some(_) => pg::List::from_node(node).unwrap_or_default().items,
+                    None => vec![node],
+                };
+                *items = std::mem::take(items).into_iter().flat_map(flatten).collect();
+            }
+            match tree.get::<pg::ReturningClause>() {
+                Some(returning) if returning.exprs.is_empty() => {
+                    Err(crate::Error::unsupported("RETURNING has no column left"))
+                }
+                _ => Ok(()),
+            }
+        });
+    }
+}

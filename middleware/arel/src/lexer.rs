@@ -1,0 +1,263 @@
+//! A scanner that finds the edges of tokens as PostgreSQL does, without allocating.
+//!
+//! It runs on every statement, where pg_query's scanner would cost more than the rest of the proxy and
+//! cannot read `standard_conforming_strings = off`. It never fails: rejecting text is the parser's job.
+
+use crate::Strings;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenKind {
+    /// A keyword or an unquoted name.
+    Word,
+    QuotedWord,
+    /// Plain digits that fit `int4`, with no leading zero.
+    Integer,
+    /// `1.5`, or plain digits past `int4`.
+    Decimal,
+    /// `'text'` in one piece, whose only escape is `''`.
+    Text,
+    /// Any other constant: `1e3`, `0x1f`, `E'\n'`, `$$a$$`, a string continued on the next line.
+    OtherConstant,
+    Parameter,
+    Comment,
+    /// One character of an operator, or punctuation.
+    Symbol(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Token {
+    pub kind: TokenKind,
+    pub start: usize,
+    pub end: usize,
+}
+
+impl Token {
+    pub fn text<'a>(&self, sql: &'a str) -> &'a str {
+        sql.get(self.start..self.end).unwrap_or_default()
+    }
+
+    pub fn is_constant(&self) -> bool {
+        matches!(self.kind, TokenKind::Integer | TokenKind::Decimal | TokenKind::Text | TokenKind::OtherConstant)
+    }
+}
+
+/// The tokens of a text, comments included.
+#[derive(Clone)]
+pub struct Lexer<'a> {
+    sql: &'a [u8],
+    at: usize,
+    strings: Strings,
+}
+
+const fn starts_word(byte: u8) -> bool {
+    byte.is_ascii_alphabetic() || byte == b'_' || byte >= 0x80
+}
+
+const IN_WORD: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        table[byte] = starts_word(byte as u8) || (byte as u8).is_ascii_digit() || byte as u8 == b'$';
+        byte += 1;
+    }
+    table
+};
+
+fn in_word(byte: u8) -> bool {
+    IN_WORD[usize::from(byte)]
+}
+
+fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t'..=b'\r')
+}
+
+impl<'a> Lexer<'a> {
+    pub fn new(sql: &'a str, strings: Strings) -> Self {
+        Self::starting_at(sql, 0, strings)
+    }
+
+    pub fn starting_at(sql: &'a str, at: usize, strings: Strings) -> Self {
+        Self { sql: sql.as_bytes(), at, strings }
+    }
+
+    /// SQL has no zero byte, so it stands for the end.
+    fn peek(&self, ahead: usize) -> u8 {
+        self.sql.get(self.at + ahead).copied().unwrap_or(0)
+    }
+
+    fn rest(&self) -> &'a [u8] {
+        self.sql.get(self.at..).unwrap_or_default()
+    }
+
+    fn skip(&mut self, test: impl Fn(u8) -> bool) {
+        self.at += self.rest().iter().take_while(|byte| test(**byte)).count();
+    }
+
+    fn skip_line(&mut self) {
+        self.at = memchr::memchr2(b'\n', b'\r', self.rest()).map_or(self.sql.len(), |end| self.at + end);
+    }
+
+    fn block_comment(&mut self) -> TokenKind {
+        let mut depth = 0_usize;
+        while let Some(next) = memchr::memchr2(b'/', b'*', self.rest()) {
+            self.at += next;
+            match (self.peek(0), self.peek(1)) {
+                (b'/', b'*') => (depth, self.at) = (depth + 1, self.at + 2),
+                (b'*', b'/') => (depth, self.at) = (depth - 1, self.at + 2),
+                _ => self.at += 1,
+            }
+            if depth == 0 {
+                return TokenKind::Comment;
+            }
+        }
+        // Without its end it is an error, which must not pass for a comment.
+        self.at = self.sql.len();
+        TokenKind::OtherConstant
+    }
+
+    /// Moves past a quoted token, from its opening quote. True if it ended and had no backslash escape.
+    fn quoted(&mut self, quote: u8, escapes: bool) -> bool {
+        let mut plain = true;
+        self.at += 1;
+        while let Some(next) = memchr::memchr2(quote, if escapes { b'\\' } else { quote }, self.rest()) {
+            self.at += next;
+            if self.peek(0) == quote && self.peek(1) != quote {
+                self.at += 1;
+                return plain;
+            }
+            plain &= self.peek(0) == quote;
+            self.at += 2;
+        }
+        self.at = self.sql.len();
+        false
+    }
+
+    fn string(&mut self, escapes: bool) -> bool {
+        let mut plain = self.quoted(b'\'', escapes);
+        while self.continues() {
+            self.quoted(b'\'', escapes);
+            plain = false;
+        }
+        plain
+    }
+
+    /// Two strings are one when only space and `--` comments, with a line break, lie between them.
+    fn continues(&mut self) -> bool {
+        let end = self.at;
+        let mut broken = false;
+        loop {
+            match self.peek(0) {
+                b'-' if self.peek(1) == b'-' => self.skip_line(),
+                b'\n' | b'\r' => (broken, self.at) = (true, self.at + 1),
+                byte if is_space(byte) => self.at += 1,
+                b'\'' if broken => return true,
+                _ => break,
+            }
+        }
+        self.at = end;
+        false
+    }
+
+    fn dollar(&mut self) -> TokenKind {
+        let start = self.at;
+        self.at += 1;
+        if self.peek(0).is_ascii_digit() {
+            self.skip(|byte| byte.is_ascii_digit());
+            return TokenKind::Parameter;
+        }
+        self.skip(|byte| in_word(byte) && byte != b'$');
+        let Some(tag) = self.sql.get(start..=self.at).filter(|_| self.peek(0) == b'$') else {
+            self.at = start + 1;
+            return TokenKind::Symbol(b'$');
+        };
+        self.at += 1;
+        self.at = memchr::memmem::find(self.rest(), tag).map_or(self.sql.len(), |end| self.at + end + tag.len());
+        TokenKind::OtherConstant
+    }
+
+    fn number(&mut self) -> TokenKind {
+        let start = self.at;
+        let digits = |byte: u8| byte.is_ascii_digit() || byte == b'_';
+        self.skip(digits);
+        let whole = self.sql.get(start..self.at).unwrap_or_default();
+        let mut kind = match whole {
+            [] | [b'0', _, ..] => TokenKind::OtherConstant,
+            _ if whole.len() < 10 || (whole.len() == 10 && whole <= b"2147483647".as_slice()) => TokenKind::Integer,
+            _ => TokenKind::Decimal,
+        };
+        if self.peek(0) == b'.' && self.peek(1) != b'.' {
+            let plain = kind != TokenKind::OtherConstant && self.peek(1).is_ascii_digit();
+            kind = if plain { TokenKind::Decimal } else { TokenKind::OtherConstant };
+            self.at += 1;
+            self.skip(digits);
+        }
+        let signed = usize::from(matches!(self.peek(1), b'+' | b'-'));
+        if matches!(self.peek(0), b'e' | b'E') && self.peek(1 + signed).is_ascii_digit() {
+            self.at += 1 + signed;
+            self.skip(digits);
+            kind = TokenKind::OtherConstant;
+        }
+        if starts_word(self.peek(0)) {
+            self.skip(in_word);
+            kind = TokenKind::OtherConstant;
+        }
+        let grouped = self.sql.get(start..self.at).is_some_and(|text| text.contains(&b'_'));
+        if grouped { TokenKind::OtherConstant } else { kind }
+    }
+
+    fn word(&mut self) -> TokenKind {
+        let (prefix, escapes) = match (self.peek(0).to_ascii_lowercase(), self.peek(1)) {
+            (b'e', b'\'') => (1, true),
+            (b'b' | b'x', b'\'') => (1, false),
+            (b'n', b'\'') => (1, self.strings == Strings::Escaped),
+            (b'u', b'&') if matches!(self.peek(2), b'\'' | b'"') => (2, false),
+            _ => {
+                self.skip(in_word);
+                return TokenKind::Word;
+            }
+        };
+        self.at += prefix;
+        if self.peek(0) == b'"' {
+            self.quoted(b'"', false);
+            return TokenKind::QuotedWord;
+        }
+        self.string(escapes);
+        TokenKind::OtherConstant
+    }
+}
+
+impl Iterator for Lexer<'_> {
+    type Item = Token;
+
+    #[inline]
+    fn next(&mut self) -> Option<Token> {
+        self.skip(is_space);
+        let start = self.at;
+        let kind = match *self.sql.get(start)? {
+            byte if starts_word(byte) => self.word(),
+            b'0'..=b'9' => self.number(),
+            b'.' if self.peek(1).is_ascii_digit() => self.number(),
+            b'.' if self.peek(1) == b'.' => {
+                self.at += 2;
+                TokenKind::Symbol(b'.')
+            }
+            b'\'' if self.string(self.strings == Strings::Escaped) => TokenKind::Text,
+            b'\'' => TokenKind::OtherConstant,
+            b'"' => {
+                self.quoted(b'"', false);
+                TokenKind::QuotedWord
+            }
+            b'$' => self.dollar(),
+            b'-' if self.peek(1) == b'-' => {
+                self.skip_line();
+                TokenKind::Comment
+            }
+            b'/' if self.peek(1) == b'*' => self.block_comment(),
+            byte => {
+                self.at += 1;
+                TokenKind::Symbol(byte)
+            }
+        };
+        Some(Token { kind, start, end: self.at })
+    }
+}

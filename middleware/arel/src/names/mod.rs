@@ -1,0 +1,250 @@
+//! What each name in a statement means, as PostgreSQL would resolve it.
+
+mod from;
+mod label;
+pub(crate) mod scope;
+mod walk;
+
+use std::collections::HashSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use pg_query::protobuf as pg;
+
+pub(crate) use label::label;
+
+use crate::{Expr, Path, Relation, Schema, Statement, Table, TableName, tree};
+
+/// What a statement does with a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// An item of `FROM` or `USING`.
+    Read,
+    Insert,
+    Update,
+    Delete,
+    Merge,
+    CopyTo,
+    CopyFrom,
+    Truncate,
+    /// The name of a relation that the statement creates.
+    Create,
+    /// The object of any other utility statement.
+    Other,
+}
+
+impl Role {
+    /// Whether the statement changes the table's rows.
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Insert | Self::Update | Self::Delete | Self::Merge | Self::CopyFrom | Self::Truncate)
+    }
+}
+
+/// Where a condition on a table's rows has the effect of filtering the table itself.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Placement {
+    Where,
+    /// The `ON` of the join that is this many steps from the root.
+    On(usize),
+    /// No clause serves, so the table gets a join of its own.
+    Beside,
+}
+
+/// One mention of a real table or view. A CTE's name, a lock's target and a qualifier are not mentions.
+#[derive(Clone, Debug)]
+pub struct TableUse {
+    /// Its place in [`Names::tables`].
+    pub id: usize,
+    pub path: Path,
+    /// The name as it is written.
+    pub name: TableName,
+    pub alias: Option<String>,
+    pub role: Role,
+    /// None if the catalog does not have it.
+    pub relation: Option<Arc<Relation>>,
+    /// The query or statement that it belongs to.
+    pub owner: Path,
+    /// Whether it stands in a view, rule, function or policy, which runs later and for anyone.
+    pub in_definition: bool,
+    /// `ONLY`: child tables are left out.
+    pub only: bool,
+    pub(crate) column_aliases: Vec<String>,
+    pub(crate) placement: Placement,
+    /// Whether a table of another schema has the same name in the same query.
+    pub(crate) has_namesake: bool,
+    /// For an INSERT, the number of columns that its query gives.
+    pub(crate) source_width: Option<usize>,
+    /// The columns that its query groups by.
+    pub(crate) grouped: Vec<String>,
+}
+
+impl TableUse {
+    /// The name that its columns are qualified with.
+    pub fn reference(&self) -> &str {
+        self.alias.as_deref().unwrap_or(&self.name.name)
+    }
+
+    /// The table for building conditions. Its `col` takes real names, whatever an alias list calls them.
+    pub fn table(&self) -> Table {
+        let schema = self.relation.as_ref().map(|relation| &relation.schema).or(self.name.schema.as_ref());
+        let name = TableName { schema: schema.filter(|_| self.has_namesake).cloned(), name: self.name.name.clone() };
+        let table = Table::from(name);
+        let columns = self.relation.iter().flat_map(|relation| &relation.columns).map(|column| column.name.clone());
+        match &self.alias {
+            Some(alias) => table.alias_as(alias).renaming(columns.zip(self.column_aliases.iter().cloned()).collect()),
+            None => table,
+        }
+    }
+
+    /// For an INSERT, the number of values in each row, if that is known.
+    pub fn source_width(&self) -> Option<usize> {
+        self.source_width
+    }
+
+    /// Whether an alias list renames its columns.
+    pub fn has_column_aliases(&self) -> bool {
+        !self.column_aliases.is_empty()
+    }
+
+    /// Its schema and name, from the catalog if that has it.
+    pub fn full_name(&self) -> TableName {
+        self.relation.as_ref().map_or_else(|| self.name.clone(), |relation| relation.table_name())
+    }
+}
+
+/// What a column reference stands for.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Refers {
+    /// A column of the table with this [`TableUse::id`], by its real name.
+    Column(usize, String),
+    /// The whole row of that table.
+    Row(usize),
+    /// A column or the row of a subquery, a CTE or a function, or a column of the select list.
+    Derived,
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+pub struct ColumnUse {
+    pub path: Path,
+    /// The last part of the name as it is written.
+    pub name: String,
+    pub refers: Refers,
+    /// False when a nearer item, whose columns are not known, might have this name too.
+    pub certain: bool,
+    /// What names the item from here, such as `p`, `old` or `public.posts`.
+    pub(crate) qualifier: Rc<[String]>,
+    /// The number of parts as it is written.
+    pub(crate) parts: usize,
+}
+
+impl ColumnUse {
+    /// The name that its table goes by here.
+    pub fn table_reference(&self) -> Option<&str> {
+        self.qualifier.last().map(String::as_str)
+    }
+
+    /// Another column of the same row.
+    pub fn sibling(&self, column: &str) -> Expr {
+        Expr::path(self.qualifier.iter().map(String::as_str).chain([column]))
+    }
+}
+
+/// A `*` or `t.*` that stands for a list of columns.
+#[derive(Clone, Debug)]
+pub struct StarUse {
+    pub path: Path,
+    pub(crate) columns: Vec<Rc<scope::Col>>,
+    /// The merged columns of `USING` whose bare name is ambiguous here.
+    pub(crate) ambiguous: Vec<String>,
+    pub(crate) parts: usize,
+}
+
+impl StarUse {
+    /// Whether it is `*`, and not `t.*`.
+    pub fn is_bare(&self) -> bool {
+        self.parts == 1
+    }
+
+    /// The columns of real tables that it covers, each with its [`TableUse::id`].
+    pub fn table_columns(&self) -> impl Iterator<Item = (usize, &str)> {
+        self.columns.iter().filter_map(|column| column.origin.as_ref()).map(|(id, name)| (*id, name.as_str()))
+    }
+}
+
+/// The meanings of a statement's names. They hold until the statement changes.
+///
+/// ```
+/// use arelay_arel::{Edits, Names, Statement, UnknownSchema};
+///
+/// let mut statement = Statement::parse("WITH x AS (TABLE tags) SELECT 1 FROM x LEFT JOIN posts p ON p.id = x.id")?;
+/// let names = Names::of_tables(&statement, &UnknownSchema);
+/// let mut edits = Edits::new(&names);
+/// for table in names.tables.iter().filter(|table| table.name.name == "posts") {
+///     edits.restrict(table, |posts| posts.col("score").gt(0));
+/// }
+/// edits.apply(&mut statement)?;
+/// assert!(statement.to_sql()?.ends_with("ON p.id = x.id AND p.score > 0"));
+/// # Ok::<(), arelay_arel::Error>(())
+/// ```
+#[derive(Default)]
+pub struct Names {
+    pub tables: Vec<TableUse>,
+    pub columns: Vec<ColumnUse>,
+    pub stars: Vec<StarUse>,
+    /// The names of the result's columns, if they can all be known.
+    pub output: Option<Vec<String>>,
+    /// The statement's names that look like those which [`crate::Edits::unique_name`] makes.
+    pub(crate) taken: HashSet<String>,
+}
+
+/// The location of the first column of a subquery that [`crate::Edits::replace_source`] put in a table's place.
+pub(crate) const STANDS_IN: i32 = i32::MIN;
+
+pub(crate) const OWN_PREFIX: &str = "arelay_";
+
+impl Names {
+    /// Finds the tables only, which is quicker.
+    pub fn of_tables(statement: &Statement, schema: &dyn Schema) -> Self {
+        let (names, needs_columns) = walk::run(statement, schema, None);
+        if needs_columns { Self::resolve(statement, schema) } else { names }
+    }
+
+    /// Resolves tables, columns and stars.
+    pub fn resolve(statement: &Statement, schema: &dyn Schema) -> Self {
+        Self::resolve_with(statement, schema, &|_| Vec::new())
+    }
+
+    /// As [`Names::resolve`], where tables have `hidden` columns that can be named but are not part of `*`.
+    pub fn resolve_with(statement: &Statement, schema: &dyn Schema, hidden: &dyn Fn(&TableUse) -> Vec<String>) -> Self {
+        walk::run(statement, schema, Some(hidden)).0
+    }
+
+    /// The reference at `path`.
+    pub fn column_at(&self, path: &Path) -> Option<&ColumnUse> {
+        self.columns.iter().find(|column| column.path == *path)
+    }
+
+    /// The references to a table's columns, each with the column's real name.
+    pub fn columns_of<'a>(&'a self, table: &TableUse) -> impl Iterator<Item = (&'a ColumnUse, &'a str)> + use<'a> {
+        let wanted = table.id;
+        self.columns.iter().filter_map(move |column| match &column.refers {
+            Refers::Column(id, name) if *id == wanted => Some((column, name.as_str())),
+            _ => None,
+        })
+    }
+
+    fn note_taken(&mut self, statement: &Statement) {
+        tree::walk(statement.node(), &mut |tree| {
+            let name = match tree.kind() {
+                "String" => tree.get::<pg::String>().map(|word| &word.sval),
+                "Alias" => tree.get::<pg::Alias>().map(|alias| &alias.aliasname),
+                "RangeVar" => tree.get::<pg::RangeVar>().map(|table| &table.relname),
+                "ResTarget" => tree.get::<pg::ResTarget>().map(|target| &target.name),
+                "CommonTableExpr" => tree.get::<pg::CommonTableExpr>().map(|cte| &cte.ctename),
+                _ => None,
+            };
+            self.taken.extend(name.filter(|name| name.starts_with(OWN_PREFIX)).cloned());
+        });
+    }
+}

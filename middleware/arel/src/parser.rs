@@ -1,0 +1,138 @@
+//! The calls into PostgreSQL's parser and pg_query's deparser.
+
+use std::ffi::{CString, c_char, c_int};
+
+use pg_query::{ParserOptions, protobuf as pg};
+
+use crate::tree;
+use crate::{Error, Result};
+
+/// How a backslash in an ordinary string constant is read: `standard_conforming_strings`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Strings {
+    #[default]
+    Standard,
+    Escaped,
+}
+
+impl Strings {
+    fn options(self) -> ParserOptions {
+        match self {
+            Self::Standard => ParserOptions::DEFAULT,
+            Self::Escaped => {
+                ParserOptions::DISABLE_STANDARD_CONFORMING_STRINGS | ParserOptions::DISABLE_ESCAPE_STRING_WARNING
+            }
+        }
+    }
+}
+
+/// A stack on which any tree that the parser accepts can be read, copied, walked and dropped.
+/// Give it to threads that handle statements from others; only the pages in use take memory.
+pub const STACK_BYTES: usize = 256 << 20;
+
+/// What the C side wants for itself, and what decoding takes for a byte of text at worst (`1+1+1...`).
+const PARSER_STACK: usize = 1 << 20;
+const STACK_FOR_EACH_BYTE: usize = 16 << 10;
+
+/// The statements in `sql`, with their locations.
+pub(crate) fn parse(sql: &str, strings: Strings) -> Result<Vec<pg::Node>> {
+    let needed = (PARSER_STACK + sql.len().saturating_mul(STACK_FOR_EACH_BYTE)).min(STACK_BYTES / 2);
+    match stacker::maybe_grow(needed, needed, || pg_query::parse(sql, strings.options())) {
+        Ok(parsed) => Ok(parsed.protobuf.stmts.into_iter().filter_map(|raw| raw.stmt).map(|node| *node).collect()),
+        Err(pg_query::Error::Parse(message)) if is_too_deep(&message) => Err(Error::TooDeep),
+        Err(pg_query::Error::Parse(message)) => Err(Error::Syntax { message, position: error_position(sql, strings) }),
+        Err(other) => Err(Error::syntax(other.to_string())),
+    }
+}
+
+pub(crate) fn parse_one(sql: &str, strings: Strings) -> Result<pg::Node> {
+    let mut statements = parse(sql, strings)?;
+    match (statements.pop(), statements.len()) {
+        (Some(statement), 0) => Ok(statement),
+        (None, _) => Err(Error::syntax("expected a statement, found none")),
+        (_, others) => Err(Error::syntax(format!("expected one statement, found {}", others + 1))),
+    }
+}
+
+/// Text that did not come from the client has no locations, so that it is never taken for the client's.
+pub(crate) fn parse_detached(sql: &str) -> Result<pg::Node> {
+    let mut node = parse_one(sql, Strings::Standard)?;
+    tree::walk_mut(&mut node, &mut |tree| tree.forget_location());
+    Ok(node)
+}
+
+/// Parses `sql` as the named clause of a SELECT, and makes sure that it is nothing more than that.
+pub(crate) fn parse_clause<T>(prefix: &str, sql: &str, take: impl Fn(&mut pg::SelectStmt) -> T) -> Result<T> {
+    use tree::{Child, Same};
+    let node = parse_detached(&format!("{prefix} {sql}")).map_err(|error| match error {
+        Error::Syntax { message, position } => {
+            Error::Syntax { message, position: position.and_then(|at| at.checked_sub(prefix.len() + 1)) }
+        }
+        other => other,
+    })?;
+    let mut select = pg::SelectStmt::from_node(node).unwrap_or_default();
+    let clause = take(&mut select);
+    if select.same(&crate::builder::select::empty(), &mut ()) {
+        Ok(clause)
+    } else {
+        Err(Error::syntax(format!("\"{sql}\" goes on past its end")))
+    }
+}
+
+/// Prints `node`, which is lent to the deparser and handed back.
+pub(crate) fn deparse(node: &mut pg::Node) -> Result<String> {
+    let statement = pg::RawStmt { stmt: Some(Box::new(std::mem::take(node))), stmt_location: 0, stmt_len: 0 };
+    let mut tree = pg::ParseResult { version: 180_000, stmts: vec![statement] };
+    let printed = pg_query::deparse(&tree, pg_query::DeparseOptions::default());
+    *node = tree.stmts.pop().and_then(|raw| raw.stmt).map(|node| *node).unwrap_or_default();
+    printed.map_err(|error| match error {
+        pg_query::Error::Parse(message) if is_too_deep(&message) || message == "could not parse protobuf" => {
+            Error::TooDeep
+        }
+        other => Error::unsupported(format!("the statement cannot be printed: {other}")),
+    })
+}
+
+/// An identity that statements share when they differ only in their values.
+pub fn fingerprint(sql: &str, strings: Strings) -> Result<String> {
+    use pg_query::FingerprintOptions as Options;
+    // By default tables that differ in schema or in digits, or that share an alias, would be the same.
+    let exact_tables = Options::RANGEVAR_PG17_COMPAT | Options::FULL_RELNAME;
+    let found = pg_query::fingerprint(sql, strings.options(), exact_tables);
+    found.map(|fingerprint| fingerprint.hex).map_err(|error| Error::syntax(error.to_string()))
+}
+
+fn is_too_deep(message: &str) -> bool {
+    ["stack depth limit exceeded", "parse tree is nested too deeply", "memory exhausted"]
+        .iter()
+        .any(|start| message.starts_with(start))
+}
+
+/// pg_query's Rust errors leave the position out, so ask the C library that it links.
+#[allow(unsafe_code)]
+fn error_position(sql: &str, strings: Strings) -> Option<usize> {
+    #[repr(C)]
+    struct Failure {
+        texts: [*mut c_char; 3],
+        line: c_int,
+        cursor: c_int,
+    }
+    #[repr(C)]
+    struct Parsed {
+        texts: [*mut c_char; 2],
+        error: *mut Failure,
+    }
+    unsafe extern "C" {
+        fn pg_query_parse_opts(input: *const c_char, options: c_int) -> Parsed;
+        fn pg_query_free_parse_result(result: Parsed);
+    }
+    let input = CString::new(sql).ok()?;
+    // SAFETY: the layouts are those of pg_query.h, `error` is null or valid, and the result is freed once.
+    let cursor = unsafe {
+        let parsed = pg_query_parse_opts(input.as_ptr(), strings.options().bits());
+        let cursor = parsed.error.as_ref().map(|error| error.cursor);
+        pg_query_free_parse_result(parsed);
+        cursor
+    };
+    usize::try_from(cursor?).ok().filter(|position| *position > 0)
+}
