@@ -1,0 +1,289 @@
+//! Recognises the queries that an index can answer.
+
+use std::sync::Arc;
+
+use arelay_arel::{Column, Kind, Names, Node, Refers, Relation, Statement};
+use arelay_chain::{Context, Operand, types::*};
+
+use super::index::{Index, Order, is_integer, is_keyable};
+use super::{Bypass, Session, Shared};
+
+/// A value that is known at each execution, and the type that it is cast to, if any.
+#[derive(Clone)]
+pub struct Value(pub Operand, pub Option<u32>);
+
+#[derive(Clone)]
+pub enum Test {
+    Equals(Value),
+    IsNull,
+    Among(Vec<Value>),
+    InArray(Operand),
+}
+
+pub enum Output {
+    /// Each with its place in the table.
+    Columns(Vec<(String, usize)>),
+    Count(String),
+}
+
+pub struct Lookup {
+    pub session: Arc<Session>,
+    pub index: Arc<Index>,
+    /// One for each column of the index.
+    pub keys: Vec<Test>,
+    /// The other conditions, such as those of `tenant` and `soft_delete`. The server applies them to a fill.
+    pub filters: Vec<(Column, Test)>,
+    pub output: Output,
+    pub reversed: bool,
+    /// The least of these is the limit.
+    pub limits: Vec<Value>,
+    pub offset: Option<Value>,
+}
+
+struct Reader<'a> {
+    names: &'a Names,
+    relation: &'a Relation,
+    context: &'a Context<'a>,
+}
+
+fn shaped<T>(value: Option<T>) -> Result<T, Bypass> {
+    value.ok_or(Bypass::Shape)
+}
+
+fn conjuncts<'a>(node: Node<'a>, found: &mut Vec<Node<'a>>) {
+    match node.attribute("boolop").as_deref() {
+        Some("AND_EXPR") => node.children().into_iter().for_each(|operand| conjuncts(operand, found)),
+        _ => found.push(node),
+    }
+}
+
+impl Reader<'_> {
+    fn place(&self, name: &str) -> Option<usize> {
+        self.relation.columns.iter().position(|column| column.name == name)
+    }
+
+    fn column(&self, node: &Node) -> Option<&Column> {
+        let Refers::Column(_, name) = &self.names.column_at(&node.path())?.refers else { return None };
+        self.relation.column(name)
+    }
+
+    fn value(&self, node: &Node) -> Option<Value> {
+        if node.kind() != Kind::Cast {
+            return Some(Value(self.context.operand(node)?, None));
+        }
+        let types = [
+            ("int2", INT2),
+            ("int4", INT4),
+            ("int8", INT8),
+            ("text", TEXT),
+            ("varchar", VARCHAR),
+            ("uuid", UUID),
+            ("bool", BOOL),
+        ];
+        let (_, type_oid) = types.into_iter().find(|(name, _)| node.cast_type() == Some(name))?;
+        node.child("type_name")?
+            .child("typmods")
+            .is_none()
+            .then_some(Value(self.context.operand(&node.child("arg")?)?, Some(type_oid)))
+    }
+
+    fn test(&self, node: &Node) -> Option<(Column, Test)> {
+        if node.attribute("nulltesttype").as_deref() == Some("IS_NULL") {
+            return Some((self.column(&node.child("arg")?)?.clone(), Test::IsNull));
+        }
+        (node.kind() == Kind::Operator && node.name() == Some("=") && node.children_in("name").len() == 1)
+            .then_some(())?;
+        let (left, right) = (node.child("lexpr")?, node.child("rexpr")?);
+        let (column, test) = match (node.attribute("kind")?.as_str(), self.column(&left)) {
+            ("AEXPR_OP", Some(column)) => (column, Test::Equals(self.value(&right)?)),
+            ("AEXPR_OP", None) => (self.column(&right)?, Test::Equals(self.value(&left)?)),
+            ("AEXPR_IN", Some(column)) if right.size() < 1000 => {
+                let values: Vec<_> = right.children().iter().map(|item| self.value(item)).collect::<Option<_>>()?;
+                (column, if let [only] = values.as_slice() { Test::Equals(only.clone()) } else { Test::Among(values) })
+            }
+            ("AEXPR_OP_ANY", Some(column)) if is_integer(column.type_oid) => (column, self.array(&right)?),
+            _ => return None,
+        };
+        is_keyable(column).then(|| (column.clone(), test))
+    }
+
+    fn array(&self, node: &Node) -> Option<Test> {
+        match node.type_name() {
+            "AArrayExpr" if node.size() < 1000 => {
+                let number = |item: &Node| {
+                    self.value(item).filter(|_| item.kind() == Kind::Literal).map(|value| Value(value.0, Some(0)))
+                };
+                node.children()
+                    .iter()
+                    .map(number)
+                    .collect::<Option<Vec<_>>>()
+                    .filter(|values| !values.is_empty())
+                    .map(Test::Among)
+            }
+            "TypeCast"
+                if node.child("type_name")?.children().iter().any(|name| name.name() == Some("int8"))
+                    && node.cast_type().is_none() =>
+            {
+                self.context.operand(&node.child("arg")?).map(Test::InArray)
+            }
+            _ => self.context.operand(node).map(Test::InArray),
+        }
+    }
+
+    fn output(&self, select: &Node) -> Option<Output> {
+        let (targets, mut columns) = (select.children_in("target_list"), Vec::new());
+        for target in &targets {
+            let value = target.child("val")?;
+            let counts =
+                value.name() == Some("count") && value.attribute("agg_star").is_some() && value.children().len() == 1;
+            if counts && targets.len() == 1 {
+                return Some(Output::Count(target.name().unwrap_or("count").to_owned()));
+            }
+            if self.names.stars.iter().any(|star| star.path == value.path()) {
+                columns.extend(self.relation.columns.iter().map(|column| column.name.clone()).zip(0..));
+            } else {
+                let name = &self.column(&value)?.name;
+                columns.push((target.name().unwrap_or(name).to_owned(), self.place(name)?));
+            }
+        }
+        (1..=1664).contains(&columns.len()).then_some(Output::Columns(columns))
+    }
+
+    fn order(&self, statement: &Statement, output: &Output) -> Option<Order> {
+        let keys =
+            statement.root().children_in("sort_clause").into_iter().zip(statement.outermost_select()?.orderings());
+        let key = |(node, key): (Node, arelay_arel::Ordering)| {
+            let (node, Output::Columns(columns)) =
+                (node.child("node").filter(|node| node.kind() == Kind::Attribute)?, output)
+            else {
+                return None;
+            };
+            let mut labelled =
+                columns.iter().filter(|(label, _)| node.table().is_none() && Some(label.as_str()) == node.name());
+            let column = match (labelled.next(), labelled.next()) {
+                (Some((_, place)), None) => self.relation.columns.get(*place)?,
+                (None, _) => self.column(&node)?,
+                _ => return None,
+            };
+            Some((column.name.clone(), key.direction()?))
+        };
+        keys.map(key).collect()
+    }
+
+    fn limits(&self, node: Option<Node>) -> Option<Vec<Value>> {
+        match node {
+            Some(node) if node.attribute("op").as_deref() == Some("IS_LEAST") => {
+                node.children().iter().map(|item| self.value(item)).collect()
+            }
+            node => node.iter().map(|node| self.value(node)).collect(),
+        }
+    }
+}
+
+/// Whether the index gives the wanted order as it is, or backwards. Columns with one value do not count.
+fn fit(index: &Index, wanted: &Order, fixed: impl Fn(&str) -> bool) -> Option<bool> {
+    let free = |order: &Order| order.iter().filter(|(column, _)| !fixed(column)).cloned().collect::<Order>();
+    let (own, wanted) = (free(&index.order), free(wanted));
+    let backwards: Order =
+        own.iter().map(|(column, (descending, nulls_first))| (column.clone(), (!descending, !nulls_first))).collect();
+    [own, backwards].iter().position(|order| order.starts_with(&wanted)).map(|position| position == 1)
+}
+
+impl Lookup {
+    /// None for a statement that reads no declared table.
+    pub fn plan(
+        shared: &Shared,
+        session: &Arc<Session>,
+        statement: &Statement,
+        context: &Context,
+    ) -> Option<Result<Self, Bypass>> {
+        let declared_as = |name: &str| shared.declared.iter().any(|declared| declared.table.name == name);
+        statement.query().kind(Kind::Table).filter(|table| table.name().is_some_and(declared_as)).first()?;
+        let names = Names::resolve(statement, context.schema());
+        let relations = names.tables.iter().filter_map(|table| table.relation.as_ref());
+        let (relation, declared) = relations.into_iter().find_map(|relation| {
+            Some((relation, shared.declared.iter().find(|declared| relation.is(&declared.table))?))
+        })?;
+        let indexes =
+            declared.indexes(&session.database, relation).filter(|_| session.readable.contains(&relation.oid));
+        Some(
+            indexes.ok_or(Bypass::Table).and_then(|indexes| {
+                Self::read(&Reader { names: &names, relation, context }, statement, &indexes, session)
+            }),
+        )
+    }
+
+    fn read(
+        reader: &Reader,
+        statement: &Statement,
+        indexes: &[Arc<Index>],
+        session: &Arc<Session>,
+    ) -> Result<Self, Bypass> {
+        let root = statement.root();
+        let known = |clause: &Node| {
+            matches!(
+                clause.field(),
+                Some("target_list" | "from_clause" | "where_clause" | "sort_clause" | "limit_count" | "limit_offset")
+            )
+        };
+        let select = shaped(
+            statement
+                .outermost_select()
+                .filter(|select| root.kind() == Kind::Select && !select.is_distinct() && !select.has_ties()),
+        )?;
+        let alone = matches!(reader.names.tables.as_slice(), [table] if !table.only && !table.has_column_aliases() && table.path.to_string() == "from_clause[0]");
+        shaped(
+            (alone && select.sources().len() == 1 && root.size() < 5000 && root.children().iter().all(known))
+                .then_some(()),
+        )?;
+        let mut conditions = Vec::new();
+        root.child("where_clause").into_iter().for_each(|condition| conjuncts(condition, &mut conditions));
+        let mut filters: Vec<_> = shaped(conditions.iter().map(|condition| reader.test(condition)).collect())?;
+        let output = shaped(reader.output(&root))?;
+        let order = reader.order(statement, &output).ok_or(Bypass::Order)?;
+        let place = |index: &Index, column: &Column, filters: &[(Column, Test)]| {
+            let serves = |test: &Test| {
+                matches!(test, Test::Equals(_))
+                    || (!matches!(test, Test::IsNull) && index.is_primary && index.columns.len() == 1)
+            };
+            filters.iter().position(|(tested, test)| tested.name == column.name && serves(test))
+        };
+        let mut covered: Vec<_> = indexes
+            .iter()
+            .filter(|index| index.columns.iter().all(|column| place(index, column, &filters).is_some()))
+            .collect();
+        covered.sort_by_key(|index| std::cmp::Reverse((index.is_primary, index.columns.len())));
+        let fixed =
+            |name: &str| filters.iter().any(|(column, test)| column.name == name && matches!(test, Test::Equals(_)));
+        // One row is in any order, as long as the server could sort by it.
+        let single = |index: &Index| index.is_primary && index.columns.iter().all(|column| fixed(&column.name));
+        let sortable = |name: &str| {
+            indexes.iter().any(|index| index.order.iter().any(|(column, _)| column == name))
+                || reader.relation.column(name).is_some_and(is_keyable)
+        };
+        let fits = |index: &Index| match single(index) {
+            true => order.iter().all(|(name, _)| sortable(name)).then_some(false),
+            false => fit(index, &order, fixed).filter(|_| {
+                !index.is_primary || order.is_empty() || index.columns.iter().all(|column| is_integer(column.type_oid))
+            }),
+        };
+        let reason = if covered.is_empty() { Bypass::NoIndex } else { Bypass::Order };
+        let (index, reversed) = covered
+            .into_iter()
+            .filter_map(|index| Some((index.clone(), fits(index)?)))
+            .min_by_key(|(_, reversed)| *reversed)
+            .ok_or(reason)?;
+        let keys = index
+            .columns
+            .iter()
+            .filter_map(|column| Some(filters.remove(place(&index, column, &filters)?).1))
+            .collect();
+        shaped(filters.iter().all(|(_, test)| matches!(test, Test::Equals(_) | Test::IsNull)).then_some(()))?;
+        filters.sort_by_key(|(column, _)| column.number);
+        let (limits, offset) = (
+            shaped(reader.limits(root.child("limit_count")))?,
+            root.child("limit_offset").map(|offset| shaped(reader.value(&offset))).transpose()?,
+        );
+        Ok(Self { session: session.clone(), index, keys, filters, output, reversed, limits, offset })
+    }
+}

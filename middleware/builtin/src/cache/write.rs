@@ -1,0 +1,221 @@
+//! Works out what a statement may change, and makes a plain write report the keys of its rows.
+
+use std::sync::Arc;
+
+use arelay_arel::{
+    Delete, Expr, Insert, Kind, Projection, Relation, RelationKind, Role, Schema, Statement, Table, TableName,
+    TableUse, Update,
+};
+use arelay_chain::{Context, Refusal};
+
+use super::index::{Index, database_marker, table_marker};
+use super::{Session, Shared};
+
+pub struct Write {
+    pub session: Arc<Session>,
+    /// The markers of what it changes in ways that cannot be followed.
+    pub markers: Vec<Vec<u8>>,
+    pub keyed: Option<Keyed>,
+}
+
+/// A write whose RETURNING ends with hidden columns: the new value of each of `columns`, then, if they can
+/// change, the old ones and whether those are certain.
+pub struct Keyed {
+    pub indexes: Vec<Arc<Index>>,
+    pub columns: Vec<String>,
+    pub has_old: bool,
+}
+
+/// The other relations that a write to `relation` changes in turn.
+fn consequences(relation: &Relation, role: Role, assigned: Option<&[&str]>, schema: &dyn Schema) -> Vec<TableName> {
+    let follows = |key: &arelay_arel::ForeignKey| {
+        let changes_key =
+            assigned.is_none_or(|assigned| key.references.iter().any(|column| assigned.contains(&column.as_str())));
+        relation.is(&key.table)
+            && (role == Role::Truncate || (key.cascades && (changes_key || matches!(role, Role::Delete | Role::Merge))))
+    };
+    let cascaded = relation
+        .referenced_by
+        .iter()
+        .filter(|name| schema.table(name).is_some_and(|other| other.foreign_keys.iter().any(follows)));
+    cascaded.chain(relation.reads.iter().map(|read| &read.table)).chain(&relation.children).cloned().collect()
+}
+
+impl Write {
+    /// None for a statement that changes nothing which is cached.
+    pub fn plan(
+        shared: &Shared,
+        session: &Arc<Session>,
+        statement: &mut Statement,
+        context: &mut Context,
+    ) -> Result<Option<Self>, Refusal> {
+        let (schema, source) = (context.schema(), context.source());
+        let everything = |context: &mut Context, reason: &str| {
+            context.explain(format!("drops all that is cached for the database: {reason}"));
+            Ok(Some(Self { session: session.clone(), markers: vec![database_marker(&session.database)], keyed: None }))
+        };
+        let calls = statement.query().kind(Kind::Function).all();
+        if let Some(path) = calls
+            .iter()
+            .find(|call| (call.schema(), call.name()) == (Some("arelay"), Some("flush_cache")))
+            .map(|call| call.path())
+        {
+            *statement = statement.replace(&path, Expr::from(true))?;
+            return everything(context, "it asks for that");
+        }
+        let temporary = source.starts_with(&["create"]) && statement.query().attribute("relpersistence", "t").exists();
+        if source.starts_with(&["create", "alter", "drop", "grant", "revoke", "reassign", "do", "call"]) && !temporary {
+            return everything(context, "it is DDL, or runs code");
+        }
+        let may_write = |call: &&arelay_arel::Node| {
+            let name = call.name().unwrap_or_default();
+            !shared.harmless_functions.iter().any(|harmless| harmless == name)
+                && schema
+                    .functions(call.schema(), name)
+                    .iter()
+                    .any(|function| function.is_volatile && function.schema != "pg_catalog")
+        };
+        if let Some(call) = calls.iter().find(may_write) {
+            return everything(context, &format!("{} is volatile and may write", call.name().unwrap_or_default()));
+        }
+        let verbs = [Kind::Insert, Kind::Update, Kind::Delete, Kind::Merge];
+        if !source.starts_with(&["copy", "truncate"])
+            && !statement.query().filter(|node| verbs.contains(&node.kind())).exists()
+        {
+            return Ok(None);
+        }
+        let names = context.tables(statement)?;
+        let (mut markers, mut keyed) = (Vec::new(), None);
+        for (table, relation) in names
+            .tables
+            .iter()
+            .filter(|table| table.role.writes())
+            .filter_map(|table| Some((table, table.relation.as_ref()?)))
+        {
+            let assigned = statement.assigned_columns(&table.owner);
+            let direct =
+                consequences(relation, table.role, Some(&assigned[..]).filter(|_| !relation.has_triggers), schema);
+            let onward = if table.role == Role::Truncate { Role::Truncate } else { Role::Delete };
+            let mut reached = schema.reachable(relation, |other| {
+                if std::ptr::eq(other, &**relation) {
+                    direct.clone()
+                } else {
+                    consequences(other, onward, None, schema)
+                }
+            });
+            let triggers = |other: &&Arc<Relation>| {
+                other.has_triggers && !shared.harmless_triggers.iter().any(|name| schema.is_or_inherits(other, name))
+            };
+            if let Some(triggering) = reached.iter().chain([relation]).find(triggers) {
+                return everything(context, &format!("{} has a trigger", triggering.name));
+            }
+            // A row of a partition is also one of its parents'.
+            reached.extend(
+                reached
+                    .iter()
+                    .chain([relation])
+                    .flat_map(|other| schema.ancestors(other))
+                    .filter(|other| other != relation)
+                    .collect::<Vec<_>>(),
+            );
+            let returns_to_itself = reached.iter().chain([relation]).any(|other| {
+                if other == relation {
+                    direct.iter().any(|name| relation.is(name))
+                } else {
+                    consequences(other, onward, None, schema)
+                        .iter()
+                        .any(|name| relation.is(name) && !other.children.contains(name))
+                }
+            });
+            let declared = |other: &Relation| shared.declared.iter().find(|declared| other.is(&declared.table));
+            markers.extend(
+                reached
+                    .iter()
+                    .filter(|other| declared(other).is_some())
+                    .map(|other| table_marker(&session.database, other)),
+            );
+            let Some(own) = declared(relation) else { continue };
+            let plain = table.owner == statement.root().path()
+                && source.is_query()
+                && !returns_to_itself
+                && !relation.has_rules
+                && session.readable.contains(&relation.oid);
+            match own
+                .indexes(&session.database, relation)
+                .filter(|_| plain)
+                .and_then(|indexes| Keyed::new(indexes, table, relation, &assigned))
+            {
+                Some(found) => keyed = Some((found, table)),
+                None => markers.push(table_marker(&session.database, relation)),
+            }
+        }
+        let keyed =
+            keyed.map(|(keyed, table)| keyed.add_returning(table, statement, context).map(|()| keyed)).transpose()?;
+        if !markers.is_empty() {
+            context.explain("drops what is cached for whole tables, because its rows cannot be followed");
+        }
+        Ok((keyed.is_some() || !markers.is_empty()).then(|| Self { session: session.clone(), markers, keyed }))
+    }
+}
+
+impl Keyed {
+    fn new(indexes: Vec<Arc<Index>>, table: &TableUse, relation: &Relation, assigned: &[&str]) -> Option<Self> {
+        let mut columns: Vec<_> =
+            indexes.iter().flat_map(|index| &index.columns).map(|column| column.name.clone()).collect();
+        columns.sort();
+        columns.dedup();
+        let may_change = |name: &String| {
+            let indirectly = !assigned.is_empty()
+                && (relation.has_triggers || relation.column(name).is_some_and(|column| column.generated));
+            indirectly || assigned.contains(&name.as_str())
+        };
+        let has_old = columns.iter().any(may_change);
+        // The old row is found by its primary key, and a partitioned table shows no system columns to a write.
+        let findable = !relation.primary_key.iter().any(|key| assigned.contains(&key.as_str()))
+            && relation.kind == RelationKind::Table;
+        (matches!(table.role, Role::Insert | Role::Update | Role::Delete) && (findable || !has_old)).then_some(Self {
+            indexes,
+            columns,
+            has_old,
+        })
+    }
+
+    fn add_returning(&self, table: &TableUse, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        let (new, old) = (table.table(), Table::from(table.full_name()).alias_as("arelay_old"));
+        let mut values: Vec<Expr> = self.columns.iter().map(|name| new.col(name).cast("text")).collect();
+        if self.has_old {
+            // A subquery sees the row as it was when the statement began. That is the version which was
+            // replaced only if this transaction ended it: another writer may have come between.
+            let keys = table
+                .relation
+                .iter()
+                .flat_map(|relation| &relation.primary_key)
+                .map(|key| old.col(key).eq(new.col(key)));
+            let before = old.where_(Expr::all_of(keys));
+            values.extend(self.columns.iter().map(|name| before.clone().project([old.col(name).cast("text")]).into()));
+            let replaced = before.project([1]).where_(old.col("xmax").eq(new.col("xmin"))).exists();
+            values.push(
+                if table.role == Role::Insert { replaced.or(new.col("xmax").eq("0")) } else { replaced }.cast("text"),
+            );
+        }
+        if statement.root().child("returning_clause").is_none() {
+            context.hide_rows();
+        }
+        let hidden = |(index, value): (usize, Expr)| {
+            let name = format!("arelay_cache_{index}");
+            context.hide_column(&name);
+            value.alias(&name)
+        };
+        let hidden: Vec<Projection> = values.into_iter().enumerate().map(hidden).collect();
+        context.explain("keeps the entries of its rows current");
+        Ok(match table.role {
+            Role::Insert => statement.change(&table.owner, |write: Insert| write.returning(hidden)),
+            Role::Update => statement.change(&table.owner, |write: Update| write.returning(hidden)),
+            _ => statement.change(&table.owner, |write: Delete| write.returning(hidden)),
+        }?)
+    }
+
+    pub fn width(&self) -> usize {
+        if self.has_old { 2 * self.columns.len() + 1 } else { self.columns.len() }
+    }
+}

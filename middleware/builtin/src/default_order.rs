@@ -1,0 +1,118 @@
+//! Orders the queries that have no order of their own.
+//!
+//! ```toml
+//! [middleware.default_order]
+//! tables = ["posts"]
+//! by     = "id DESC NULLS LAST"    # the primary key by default
+//! ```
+
+use arelay_arel::{Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
+use arelay_chain::{Context, Middleware, Options, Refusal, Source};
+
+use crate::column_name::{is_named, is_system, missing_table};
+use crate::limit::is_clients_query;
+use crate::snippet::over;
+
+/// For when there is no catalog to ask.
+const USUAL_AGGREGATES: [&str; 10] =
+    ["count", "sum", "min", "max", "avg", "array_agg", "string_agg", "json_agg", "jsonb_agg", "bool_or"];
+
+pub struct DefaultOrder {
+    tables: Option<Vec<TableName>>,
+    by: Option<Vec<Ordering>>,
+    replace: bool,
+}
+
+impl DefaultOrder {
+    pub fn new(options: &Options) -> Self {
+        let (tables, by) = (options.parse_list("tables", str::parse), options.parse("by", Ordering::parse_list));
+        Self { tables, by, replace: options.flag("replace").unwrap_or(false) }
+    }
+
+    /// None if the table lacks what it would be ordered by.
+    fn keys(&self, table: &TableUse) -> Option<Vec<Ordering>> {
+        let rows = table.table();
+        let Some(by) = &self.by else {
+            return Some(table.relation.as_ref()?.primary_key.iter().map(|name| rows.col(name).asc()).collect());
+        };
+        let lacks = |column: &Node| {
+            table
+                .relation
+                .as_ref()
+                .is_some_and(|relation| column.name().is_some_and(|name| relation.column(name).is_none()))
+        };
+        let key = |key: &Ordering| {
+            let fits = !key.expr().query().kind(Kind::Attribute).all().iter().any(lacks);
+            fits.then(|| key.clone().with_expr(over(key.expr(), &table.name.name, |name| rows.col(name))))
+        };
+        by.iter().map(key).collect()
+    }
+}
+
+/// Whether the query has an aggregate of its own. One in a subquery is the query's if it takes only its columns.
+fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
+    let is_aggregate = |node: &Node| match (node.type_name(), node.name()) {
+        ("FuncCall", Some(name)) if node.child("over").is_none() => {
+            (schema.is_unknown() && USUAL_AGGREGATES.contains(&name))
+                || schema.functions(node.schema(), name).iter().any(|function| function.is_aggregate)
+        }
+        (kind, _) => matches!(kind, "JsonArrayAgg" | "JsonObjectAgg"),
+    };
+    let path = select.path();
+    let is_own = |call: &Node| {
+        let mut used = names.columns.iter().filter(|column| column.path.is_within(&call.path())).peekable();
+        let outer = |refers: &Refers| matches!(refers, Refers::Column(id, _) | Refers::Row(id) if names.tables.get(*id).is_some_and(|table| table.owner == path));
+        !call.is_inside(Kind::Select, select) || (used.peek().is_some() && used.all(|column| outer(&column.refers)))
+    };
+    let clauses = select
+        .children()
+        .into_iter()
+        .filter(|clause| matches!(clause.field(), Some("target_list" | "sort_clause" | "window_clause")));
+    clauses.flat_map(|clause| clause.query().all()).any(|node| is_aggregate(&node) && is_own(&node))
+}
+
+impl Middleware for DefaultOrder {
+    fn traits(&self) -> arelay_chain::Traits {
+        let brings_tables = self.by.iter().flatten().any(|key| crate::snippet::names_tables(&key.expr().root()));
+        arelay_chain::Traits { brings_tables, ..Default::default() }
+    }
+
+    fn concerns(&self, source: Source) -> bool {
+        // A sorted cursor cannot serve `WHERE CURRENT OF`.
+        !source.starts_with(&["declare"]) && (source.may_mention("from") || source.may_mention("table"))
+    }
+
+    fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        let plain =
+            |select: &&arelay_arel::Select| !select.is_compound() && !select.is_distinct() && !select.is_grouped();
+        let open =
+            statement.outermost_select().filter(plain).filter(|select| self.replace || select.orderings().is_empty());
+        if open.and_then(|select| select.first_table()).is_none_or(|first| is_system(first.name()))
+            || !is_clients_query(context)?
+        {
+            return Ok(());
+        }
+        let (select, schema) = (statement.body(), context.schema());
+        let names = Names::resolve(statement, schema);
+        let first = std::iter::successors(select.child("from_clause"), |item| {
+            item.child("larg").filter(|_| item.alias().is_none())
+        })
+        .last()
+        .map(|item| item.path());
+        let listed = |table: &&TableUse| {
+            self.tables.as_ref().is_none_or(|tables| tables.iter().any(|name| is_named(table, name, schema)))
+        };
+        let table = names.tables.iter().find(|table| Some(&table.path) == first.as_ref()).filter(listed);
+        match table
+            .and_then(|table| self.keys(table))
+            .filter(|keys| !keys.is_empty() && !aggregates(&select, &names, schema))
+        {
+            Some(keys) => Ok(statement.change_select(|select| select.reorder(keys))?),
+            None => Ok(()),
+        }
+    }
+
+    fn check(&self, schema: &dyn Schema) -> Vec<String> {
+        self.tables.iter().flatten().filter_map(|name| missing_table(name, schema)).collect()
+    }
+}

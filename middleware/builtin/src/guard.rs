@@ -1,0 +1,217 @@
+//! Refuses statements: by kind, by table, by function, or unless they are on a list.
+//!
+//! ```toml
+//! [middleware.guard]
+//! deny      = ["delete_without_where", "ddl"]
+//! tables    = ["secrets"]
+//! functions = ["pg_sleep"]
+//! ```
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use arelay_arel::{Kind, Names, Refers, Role, Statement, TableName, UnknownSchema};
+use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits, redact};
+
+use crate::blind_spots::Allowed;
+use crate::column_name::is_named;
+use crate::lock;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Deny {
+    DeleteWithoutWhere,
+    UpdateWithoutWhere,
+    Truncate,
+    Ddl,
+    Write,
+}
+
+const DENIALS: [(&str, Deny); 5] = [
+    ("delete_without_where", Deny::DeleteWithoutWhere),
+    ("update_without_where", Deny::UpdateWithoutWhere),
+    ("truncate", Deny::Truncate),
+    ("ddl", Deny::Ddl),
+    ("write", Deny::Write),
+];
+
+/// Any other statement counts as DDL, so that a new kind is refused and not let through.
+#[rustfmt::skip]
+const NOT_DDL: &[&str] = &[
+    "SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "CallStmt", "TruncateStmt",
+    "ExecuteStmt", "FetchStmt", "ClosePortalStmt", "LockStmt", "ListenStmt", "UnlistenStmt", "NotifyStmt",
+];
+const WRITING_FUNCTIONS: [&str; 8] =
+    ["nextval", "setval", "lo_create", "lo_creat", "lo_import", "lo_unlink", "lo_put", "lo_from_bytea"];
+const MOST_LEARNED: usize = 100_000;
+
+pub struct Guard {
+    deny: Vec<Deny>,
+    tables: Vec<TableName>,
+    functions: Vec<TableName>,
+    allowed: Allowed,
+    /// None lets every shape through.
+    fingerprints: Option<HashSet<String>>,
+    learn: Option<(PathBuf, Mutex<HashSet<String>>)>,
+}
+
+fn fingerprints_in(text: &str) -> HashSet<String> {
+    text.lines()
+        .filter_map(|line| line.split_whitespace().next())
+        .filter(|word| !word.starts_with('#'))
+        .map(str::to_owned)
+        .collect()
+}
+
+impl Guard {
+    pub fn new(options: &Options) -> Self {
+        let lists = [
+            options.list("fingerprints").map(HashSet::from_iter),
+            options.file("fingerprints_file").as_deref().map(fingerprints_in),
+        ];
+        let learn = options.path("learn").map(|path| {
+            (path.clone(), Mutex::new(fingerprints_in(&arelay_chain::read_text(&path).unwrap_or_default())))
+        });
+        if learn.is_some() && options.flag("shadow") != Some(true) {
+            options.fault("learn", "learning needs shadow = true");
+        }
+        let [tables, functions] =
+            ["tables", "functions"].map(|key| options.parse_list(key, str::parse).unwrap_or_default());
+        let fingerprints = lists.into_iter().flatten().reduce(|all, more| &all | &more);
+        let chosen = !tables.is_empty() || !functions.is_empty() || fingerprints.is_some() || learn.is_some();
+        let usual = if chosen { Vec::new() } else { vec![Deny::DeleteWithoutWhere, Deny::UpdateWithoutWhere] };
+        Self {
+            deny: options.choices("deny", &DENIALS).unwrap_or(usual),
+            tables,
+            functions,
+            allowed: Allowed::new(options),
+            fingerprints,
+            learn,
+        }
+    }
+
+    fn check_kind(&self, statement: &Statement) -> Result<(), Refusal> {
+        let root = statement.body().type_name();
+        let unconditional =
+            |kind| statement.query().kind(kind).filter(|write| write.child("where_clause").is_none()).exists();
+        let is_ddl = || !NOT_DDL.contains(&root) || statement.query().type_name("IntoClause").exists();
+        let writes = || {
+            let calls = root == "CallStmt" || statement.words().iter().any(|word| WRITING_FUNCTIONS.contains(word));
+            is_ddl()
+                || calls
+                || Names::of_tables(statement, &UnknownSchema).tables.iter().any(|table| table.role.writes())
+        };
+        let denied = DENIALS.iter().filter(|(_, deny)| self.deny.contains(deny)).find(|(_, deny)| match deny {
+            Deny::DeleteWithoutWhere => unconditional(Kind::Delete),
+            Deny::UpdateWithoutWhere => unconditional(Kind::Update),
+            Deny::Truncate => root == "TruncateStmt",
+            Deny::Ddl => is_ddl(),
+            Deny::Write => writes(),
+        });
+        denied.map_or(Ok(()), |(name, _)| {
+            let hint = if name.ends_with("where") {
+                "Add a WHERE clause; WHERE true means every row."
+            } else {
+                "Run it as a user whose [[rule]] leaves this guard out."
+            };
+            Err(Refusal::denied(format!("the statement is denied as {name}")).hint(hint))
+        })
+    }
+
+    fn check_names(&self, statement: &Statement, context: &Context) -> Result<(), Refusal> {
+        let (names, schema) = (context.names(statement)?, context.schema());
+        let denied = |what: &str, name: &TableName| {
+            Err(Refusal::denied(format!("the {what} {name} is denied"))
+                .hint("Run it as a user whose [[rule]] leaves this guard out."))
+        };
+        for name in &self.tables {
+            let reaches = |table: &arelay_arel::TableUse| {
+                let below = table.relation.iter().filter(|_| !self.allowed.has_table(table)).flat_map(|relation| {
+                    let cascades = table.role == Role::Truncate
+                        && statement.root().attribute("behavior").as_deref() == Some("DROP_CASCADE");
+                    schema.reachable(relation, |relation| {
+                        let reads = relation.reads.iter().map(|read| &read.table).chain(&relation.children);
+                        reads.chain(relation.referenced_by.iter().filter(|_| cascades)).cloned().collect()
+                    })
+                });
+                is_named(table, name, schema)
+                    || below.into_iter().any(|relation| schema.is_or_inherits(&relation, name))
+            };
+            if names.tables.iter().any(reaches)
+                || (statement.root().type_name() == "DropStmt" && statement.mentions(&name.name))
+            {
+                return denied("table", name);
+            }
+        }
+        // `value.name` calls a function unless it is a column.
+        let is_column = |node: &arelay_arel::Node| {
+            node.parent()
+                .and_then(|parent| names.column_at(&parent.path()))
+                .is_some_and(|column| matches!(column.refers, Refers::Column(..)))
+        };
+        let in_schema = |node: &arelay_arel::Node, name: &TableName| {
+            name.matches(node.parent().and_then(|call| call.schema()), &name.name)
+        };
+        let called = |name: &&TableName| {
+            statement
+                .query()
+                .type_name("String")
+                .name(&name.name)
+                .all()
+                .iter()
+                .any(|word| !is_column(word) && in_schema(word, name))
+        };
+        self.functions.iter().find(called).map_or(Ok(()), |name| denied("function", name))
+    }
+
+    fn check_fingerprint(&self, context: &mut Context) -> Result<(), Refusal> {
+        let fingerprint = context.fingerprint()?;
+        context.explain(format!("fingerprint {fingerprint}"));
+        if self.fingerprints.as_ref().is_some_and(|known| known.contains(&fingerprint)) {
+            return Ok(());
+        }
+        if let Some((path, learned)) = &self.learn
+            && Some(lock(learned))
+                .is_some_and(|mut learned| learned.len() < MOST_LEARNED && learned.insert(fingerprint.clone()))
+        {
+            let sql = redact(context.source().sql, context.source().scan.strings(), false);
+            let line = format!(
+                "{fingerprint} {}\n",
+                sql.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(200).collect::<String>()
+            );
+            let written = std::fs::OpenOptions::new()
+                .create(true)
+                .append(true)
+                .open(path)
+                .and_then(|mut file| file.write_all(line.as_bytes()));
+            written.unwrap_or_else(|error| tracing::error!("guard cannot write to {}: {error}", path.display()));
+        }
+        Err(Refusal::denied(format!("the fingerprint {fingerprint} is not on the list"))
+            .hint("Add it to fingerprints, if the statement is meant to run."))
+    }
+}
+
+impl Middleware for Guard {
+    fn traits(&self) -> Traits {
+        Traits { locked: true, ..Traits::default() }
+    }
+
+    fn concerns(&self, source: Source) -> bool {
+        !source.is_session_control()
+    }
+
+    fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        // A condition that another middleware has added is no sign that the client meant it.
+        let original = context.original()?;
+        let original = original.as_ref().unwrap_or(statement);
+        self.check_kind(original)?;
+        if !self.tables.is_empty() || !self.functions.is_empty() {
+            self.allowed.check_text(original)?;
+            self.check_names(statement, context)?;
+        } else if !self.deny.is_empty() && original.root().type_name() == "DoStmt" {
+            self.allowed.check_text(original)?;
+        }
+        if self.fingerprints.is_some() || self.learn.is_some() { self.check_fingerprint(context) } else { Ok(()) }
+    }
+}

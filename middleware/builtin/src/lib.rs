@@ -1,0 +1,52 @@
+//! The middlewares that come with arelay, one to a module. Each reads its options, then rewrites.
+
+mod associations;
+mod auxiliary;
+mod blind_spots;
+pub mod cache;
+mod column_name;
+mod default_order;
+mod guard;
+mod ignored_columns;
+mod limit;
+mod log;
+mod lua;
+mod mask;
+mod prefix_schema;
+mod replace_table;
+mod rewrite;
+mod scoped;
+mod snippet;
+mod soft_delete;
+mod tenant;
+mod upsert;
+mod virtual_columns;
+
+use arelay_chain::Registry;
+
+/// The built-in types. Register your own beside them.
+pub fn registry() -> Registry {
+    Registry::default()
+        .register("associations", associations::Associations::new)
+        .register("auxiliary", auxiliary::Auxiliary::new)
+        .register("cache", cache::Cache::new)
+        .register("default_order", default_order::DefaultOrder::new)
+        .register("guard", guard::Guard::new)
+        .register("ignored_columns", ignored_columns::IgnoredColumns::new)
+        .register("limit", limit::Limit::new)
+        .register("log", log::Log::new)
+        .register("lua", lua::Script::new)
+        .register("mask", mask::Mask::new)
+        .register("prefix_schema", prefix_schema::PrefixSchema::new)
+        .register("replace_table", replace_table::ReplaceTable::new)
+        .register("rewrite", rewrite::Rewrite::new)
+        .register("soft_delete", soft_delete::SoftDelete::new)
+        .register("tenant", tenant::Tenant::new)
+        .register("upsert", upsert::Upsert::new)
+        .register("virtual_columns", virtual_columns::VirtualColumns::new)
+}
+
+/// A panic in one statement must not take down the others that share a lock with it.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

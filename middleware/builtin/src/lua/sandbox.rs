@@ -1,0 +1,180 @@
+//! A Lua state with no way out, and with limits on instructions and memory.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use arelay_chain::Refusal;
+use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Value, Variadic, VmState};
+
+use crate::lock;
+
+const STEP: u32 = 1000;
+/// About the memory of one node of a tree.
+const NODE_BYTES: usize = 400;
+
+#[derive(Clone)]
+pub struct Program {
+    pub name: String,
+    pub source: String,
+    pub instructions: usize,
+    pub memory: usize,
+}
+
+/// What one call has used, and why it must stop.
+pub struct Meter {
+    most_instructions: usize,
+    most_nodes: usize,
+    instructions: AtomicUsize,
+    /// Trees live outside Lua's heap, so they are counted here.
+    pub nodes: AtomicUsize,
+    place: Mutex<usize>,
+    stop: Mutex<Option<Refusal>>,
+}
+
+impl Meter {
+    pub fn of(lua: &Lua) -> mlua::Result<Arc<Self>> {
+        lua.app_data_ref::<Arc<Self>>()
+            .map(|meter| meter.clone())
+            .ok_or_else(|| mlua::Error::runtime("the sandbox is gone"))
+    }
+
+    pub fn stop(&self, refusal: Refusal) -> mlua::Error {
+        mlua::Error::runtime(lock(&self.stop).get_or_insert(refusal).message.clone())
+    }
+
+    fn spend(&self, instructions: usize) -> mlua::Result<()> {
+        if self.instructions.fetch_add(instructions, Relaxed) + instructions <= self.most_instructions {
+            return Ok(());
+        }
+        Err(self.stop(
+            Refusal::new("57014", format!("stopped after {} instructions", self.most_instructions))
+                .hint("Look for an endless loop, or raise instructions."),
+        ))
+    }
+
+    /// Counts a new tree against both limits.
+    pub fn hold(&self, lua: &Lua, nodes: usize) -> mlua::Result<()> {
+        self.spend(nodes)?;
+        if self.nodes.load(Relaxed) + nodes > self.most_nodes {
+            lua.gc_collect()?;
+        }
+        if self.nodes.fetch_add(nodes, Relaxed) + nodes > self.most_nodes {
+            Err(self.stop(out_of_memory()))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn out_of_memory() -> Refusal {
+    Refusal::new("53200", "stopped at its memory limit").hint("Hold less, or raise memory.")
+}
+
+pub struct Sandbox {
+    pub lua: Lua,
+    meter: Arc<Meter>,
+    name: String,
+}
+
+/// The line of the script that is running.
+fn current_line(lua: &Lua) -> Option<usize> {
+    let of_script = |level| {
+        lua.inspect_stack(level, |frame| {
+            frame.current_line().filter(|_| frame.source().source.is_some_and(|source| source.starts_with('@')))
+        })
+    };
+    (0..8).find_map(|level| of_script(level).flatten())
+}
+
+impl Sandbox {
+    pub fn new(program: &Program) -> Result<Self, Refusal> {
+        let libraries = StdLib::STRING | StdLib::TABLE | StdLib::MATH | StdLib::UTF8;
+        let lua = Lua::new_with(libraries, LuaOptions::default())
+            .map_err(|error| Refusal::new("XX000", error.to_string()))?;
+        let meter = Arc::new(Meter {
+            most_instructions: program.instructions,
+            most_nodes: program.memory / NODE_BYTES,
+            instructions: AtomicUsize::new(0),
+            nodes: AtomicUsize::new(0),
+            place: Mutex::new(0),
+            stop: Mutex::new(None),
+        });
+        let sandbox = Self { lua, meter, name: program.name.clone() };
+        sandbox.run(|lua| {
+            sandbox.furnish(lua)?;
+            lua.set_memory_limit(program.memory)?;
+            lua.load(&program.source)
+                .set_name(format!("@{}", program.name))
+                .set_mode(mlua::chunk::ChunkMode::Text)
+                .exec()
+        })?;
+        Ok(sandbox)
+    }
+
+    fn furnish(&self, lua: &Lua) -> mlua::Result<()> {
+        lua.set_app_data(self.meter.clone());
+        let (meter, name) = (self.meter.clone(), self.name.clone());
+        let is_stopped = lua.create_function(|lua, ()| Ok(lock(&Meter::of(lua)?.stop).is_some()))?;
+        lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>(is_stopped)?;
+        let log = lua.create_function(move |_, parts: Variadic<Value>| {
+            let text = parts.iter().map(Value::to_string).collect::<mlua::Result<Vec<_>>>()?.join(" ");
+            tracing::info!(script = name, "{}", text.replace(char::is_control, " "));
+            Ok(())
+        })?;
+        let refuse = |lua: &Lua, (message, hint): (String, Option<String>)| {
+            Err::<(), _>(Meter::of(lua)?.stop(Refusal { hint, ..Refusal::denied(message) }))
+        };
+        let redact = |_: &Lua, sql: String| Ok(arelay_chain::redact(&sql, arelay_arel::Strings::Standard, false));
+        let globals = lua.globals();
+        globals.set("print", &log).and(globals.set("log", log))?;
+        globals.set("refuse", lua.create_function(refuse)?).and(globals.set("redact", lua.create_function(redact)?))?;
+        globals.set("arel", super::words::library(lua)?)?;
+        lua.set_hook(HookTriggers::new().every_nth_instruction(STEP), move |lua, _| {
+            current_line(lua).into_iter().for_each(|line| *lock(&meter.place) = line);
+            meter.spend(STEP as usize).map(|()| VmState::Continue)
+        })
+    }
+
+    pub fn function(&self, name: &str) -> Option<Function> {
+        self.lua.globals().raw_get(name).ok()
+    }
+
+    /// Runs one call, with a full allowance of instructions. Its errors name the script and the line.
+    pub fn run<T>(&self, call: impl FnOnce(&Lua) -> mlua::Result<T>) -> Result<T, Refusal> {
+        self.meter.instructions.store(0, Relaxed);
+        let result = call(&self.lua);
+        let stopped = lock(&self.meter.stop).take();
+        let (mut cause, mut text) = match (result, &stopped) {
+            (Ok(value), None) => return Ok(value),
+            (Ok(_), Some(_)) => (mlua::Error::runtime(""), String::new()),
+            (Err(error), _) => (error.clone(), error.to_string()),
+        };
+        while let mlua::Error::CallbackError { cause: inner, .. } = cause {
+            cause = mlua::Error::clone(&inner);
+        }
+        // Lua shortens a long name in its messages, from the front.
+        let tail = format!("{}:", &self.name[self.name.floor_char_boundary(self.name.len().saturating_sub(40))..]);
+        let line = text.split(&tail).skip(1).find_map(|rest| rest.split(':').next()?.parse::<usize>().ok());
+        let place = format!("{}:{}", self.name, line.unwrap_or(*lock(&self.meter.place)).max(1));
+        text = cause.to_string().lines().next().unwrap_or_default().to_owned();
+        let message = text
+            .rsplit(&tail)
+            .next()
+            .unwrap_or_default()
+            .trim_start_matches(|c: char| c.is_ascii_digit() || c == ':')
+            .trim_start_matches("runtime error:");
+        let failed = || {
+            Refusal::new("38000", message.trim()).hint("Correct the script; it is read again when its file changes.")
+        };
+        Err(
+            match stopped.unwrap_or_else(|| {
+                if matches!(cause, mlua::Error::MemoryError(_)) { out_of_memory() } else { failed() }
+            }) {
+                refusal if matches!(refusal.code, "38000" | "57014" | "53200") => {
+                    Refusal { message: format!("{place}: {}", refusal.message), ..refusal }
+                }
+                refusal => refusal,
+            },
+        )
+    }
+}

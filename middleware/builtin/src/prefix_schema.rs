@@ -1,0 +1,135 @@
+//! Gives unqualified names a schema, so that they do not depend on `search_path`.
+//!
+//! ```toml
+//! [middleware.prefix_schema]
+//! context = "schema"          # the tenant's own, first
+//! schemas = ["shared"]
+//! ```
+
+use arelay_arel::{
+    Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, UnknownSchema, quote_identifier,
+};
+use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+
+pub struct PrefixSchema {
+    schemas: Vec<String>,
+    key: Option<String>,
+}
+
+/// The schemas for one statement, in order.
+struct Choice<'a> {
+    schemas: Vec<String>,
+    /// The context key that should give the first of them, and whether it does.
+    key: Option<(&'a str, bool)>,
+    catalog: &'a dyn Schema,
+}
+
+impl Choice<'_> {
+    fn first_with(&self, has: impl Fn(&str) -> bool) -> Result<Option<&str>, Refusal> {
+        match self.key {
+            Some((key, false)) => Err(Refusal::denied(format!("the context has no \"{key}\""))
+                .hint(format!("Run SET arelay.{key} = '...' first."))),
+            _ => Ok(self.schemas.iter().map(String::as_str).find(|schema| has(schema))),
+        }
+    }
+
+    fn for_relation(&self, name: &str, is_new: bool) -> Result<Option<&str>, Refusal> {
+        let catalog = self.catalog;
+        if !is_new
+            && (catalog.has("pg_temp", name)
+                || catalog.has("pg_catalog", name)
+                || (catalog.is_unknown() && name.starts_with("pg_")))
+        {
+            return Ok(None);
+        }
+        let found = self.first_with(|schema| is_new || catalog.is_unknown() || catalog.has(schema, name))?;
+        // A table that the tenant lacks must not be found somewhere else on the search path.
+        Ok(found.or(self.key.and(self.schemas.first().map(String::as_str))))
+    }
+
+    fn for_function(&self, name: &str) -> Result<Option<&str>, Refusal> {
+        let has = |schema: &str| !self.catalog.functions(Some(schema), name).is_empty();
+        if self.catalog.is_unknown() || has("pg_catalog") { Ok(None) } else { self.first_with(has) }
+    }
+}
+
+impl PrefixSchema {
+    pub fn new(options: &Options) -> Self {
+        options.require(if options.has("context") { &[] } else { &["schemas"] });
+        Self {
+            schemas: options.list("schemas").unwrap_or_default(),
+            key: options.text("context").map(|key| key.to_ascii_lowercase()),
+        }
+    }
+}
+
+/// `'name'::regclass`, and the name that a sequence function takes.
+fn names_relation(constant: &Node) -> bool {
+    constant.parent().is_some_and(|parent| {
+        let first = parent.child("args").is_some_and(|first| first.path() == constant.path());
+        parent.cast_type() == Some("regclass")
+            || (first && matches!(parent.name(), Some("nextval" | "currval" | "setval" | "to_regclass")))
+    })
+}
+
+impl Middleware for PrefixSchema {
+    fn traits(&self) -> Traits {
+        Traits { brings_tables: true, ..Traits::default() }
+    }
+
+    fn concerns(&self, source: Source) -> bool {
+        !source.is_session_control()
+    }
+
+    fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        let own = self.key.as_ref().and_then(|key| context.get(key));
+        let key = self.key.as_deref().map(|key| (key, own.is_some()));
+        let choice =
+            Choice { schemas: own.into_iter().chain(self.schemas.clone()).collect(), key, catalog: context.schema() };
+        let names = Names::of_tables(statement, &UnknownSchema);
+        let mut edits = Edits::new(&names);
+        let in_new_schema = statement.root().type_name() == "CreateSchemaStmt";
+        let temporary = |table: &arelay_arel::TableUse| {
+            statement.child_at_path(&table.path).and_then(|node| node.attribute("relpersistence")).as_deref()
+                == Some("t")
+        };
+        let created =
+            |name: &TableName| names.tables.iter().find(|table| table.role == Role::Create && table.name == *name);
+        for table in names.tables.iter().filter(|table| table.name.schema.is_none() && !in_new_schema) {
+            // A new table's constraints may name the table itself.
+            let new = created(&table.name).filter(|_| matches!(table.role, Role::Create | Role::Other));
+            if let Some(schema) =
+                choice.for_relation(&table.name.name, new.is_some())?.filter(|_| !new.is_some_and(temporary))
+            {
+                edits.rename(table, TableName { schema: Some(schema.to_owned()), name: table.name.name.clone() });
+            }
+        }
+        for call in statement.query().kind(Kind::Function).filter(|call| call.schema().is_none()).all() {
+            choice
+                .for_function(call.name().unwrap_or_default())?
+                .into_iter()
+                .for_each(|schema| edits.qualify(&call.path(), schema));
+        }
+        for constant in statement.query().kind(Kind::Literal).filter(names_relation).all() {
+            if let Some(Literal::Text(text)) = constant.literal()
+                && let Ok(TableName { schema: None, name }) = text.parse()
+                && let Some(schema) = choice.for_relation(&name, false)?
+            {
+                let qualified = Expr::from(format!("{}.{}", quote_identifier(schema), quote_identifier(&name)));
+                edits.replace(&constant.path(), |_| qualified);
+            }
+        }
+        let dropped = statement.root().attribute("remove_type").unwrap_or_default();
+        let drops_relations = ["TABLE", "VIEW", "MATVIEW", "INDEX", "SEQUENCE", "FOREIGN_TABLE"]
+            .contains(&dropped.trim_start_matches("OBJECT_"));
+        for object in statement.root().children_in("objects").iter().filter(|_| drops_relations) {
+            if let [name] = object.children().as_slice() {
+                choice
+                    .for_relation(name.name().unwrap_or_default(), false)?
+                    .into_iter()
+                    .for_each(|schema| edits.qualify(&object.path(), schema));
+            }
+        }
+        Ok(edits.apply(statement)?)
+    }
+}

@@ -1,0 +1,9 @@
+use tokio::runtime::{Handle, RuntimeFlavor};
+
+/// Runs work that may take long or wait, while another thread serves this thread's other clients.
+pub fn blocking<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
+}

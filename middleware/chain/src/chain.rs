@@ -1,0 +1,206 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crate::{Middleware, Refusal, Traits};
+
+/// A middleware under its name.
+#[derive(Clone)]
+pub struct Link {
+    /// Differs for each middleware that this process has built, so it can stand in a cache key.
+    pub(crate) id: u32,
+    pub name: Arc<str>,
+    pub middleware: Arc<dyn Middleware>,
+    pub traits: Traits,
+    /// It only reports what it would have done.
+    pub shadow: bool,
+    pub counters: Arc<Counters>,
+    /// It is here for [`Traits::stays`], and not because the chain names it.
+    pub(crate) left_out: bool,
+}
+
+/// How many executions a middleware changed, refused, or would have in shadow.
+#[derive(Default)]
+pub struct Counters {
+    pub rewrites: AtomicU64,
+    pub refusals: AtomicU64,
+    pub shadow_rewrites: AtomicU64,
+    pub shadow_refusals: AtomicU64,
+}
+
+impl Link {
+    pub fn new(name: &str, middleware: impl Middleware) -> Self {
+        Self::shared(name, Arc::new(middleware))
+    }
+
+    pub(crate) fn shared(name: &str, middleware: Arc<dyn Middleware>) -> Self {
+        static IDS: AtomicU32 = AtomicU32::new(0);
+        let (id, traits) = (IDS.fetch_add(1, Relaxed), middleware.traits());
+        Self { id, name: name.into(), middleware, traits, shadow: false, counters: Arc::default(), left_out: false }
+    }
+
+    /// Whether it may not come after `earlier`, and why.
+    fn objects_to(&self, earlier: &Link) -> Option<&'static str> {
+        let (this, other) = (self.traits, earlier.traits);
+        if self.shadow || earlier.shadow {
+            None
+        } else if this.brings_tables && other.filters {
+            Some("the tables that it brings in would not be filtered")
+        } else if other.comes_last && (this.filters || this.brings_tables) {
+            Some("its changes would not be seen")
+        } else {
+            None
+        }
+    }
+}
+
+/// Middlewares in order. Each operator returns a new chain, whose order has been checked.
+#[derive(Clone, Default)]
+pub struct Chain(Arc<Inner>);
+
+#[derive(Default)]
+struct Inner {
+    /// Those that are left out but stay come after the named ones.
+    links: Vec<Link>,
+    named: usize,
+    staying: Vec<Link>,
+    key: Vec<u8>,
+    strict: bool,
+    sees_everything: bool,
+}
+
+impl Chain {
+    fn build(mut links: Vec<Link>, staying: Vec<Link>) -> Self {
+        let named = links.len();
+        let left_out: Vec<_> =
+            staying.iter().filter(|link| links.iter().all(|other| other.name != link.name)).cloned().collect();
+        links.extend(left_out.into_iter().map(|link| Link { left_out: true, ..link }));
+        let flags =
+            |link: &Link| u8::from(link.left_out) | u8::from(link.shadow) << 1 | u8::from(link.traits.locked) << 2;
+        let ids = links.iter().flat_map(|link| link.id.to_le_bytes().into_iter().chain([flags(link)]));
+        let key = links.len().to_le_bytes().into_iter().take(2).chain(ids).collect();
+        let strict = links.iter().any(|link| !link.shadow && (link.traits.filters || link.traits.locked));
+        let sees_everything = links.iter().any(|link| link.traits.sees_everything);
+        Self(Arc::new(Inner { links, named, staying, key, strict, sees_everything }))
+    }
+
+    /// An empty chain that knows the middlewares which run even when they are left out.
+    pub fn keeping(staying: impl IntoIterator<Item = Link>) -> Self {
+        Self::build(Vec::new(), staying.into_iter().collect())
+    }
+
+    pub(crate) fn with(&self, links: Vec<Link>) -> Result<Self, Refusal> {
+        for (index, link) in links.iter().enumerate() {
+            if let Some((earlier, reason)) =
+                links.iter().take(index).find_map(|earlier| Some((earlier, link.objects_to(earlier)?)))
+            {
+                let (name, earlier) = (&link.name, &earlier.name);
+                let refusal = Refusal::invalid(format!("\"{name}\" cannot follow \"{earlier}\": {reason}"));
+                return Err(refusal.hint(format!("Put \"{name}\" before \"{earlier}\".")));
+            }
+        }
+        Ok(Self::build(links, self.0.staying.clone()))
+    }
+
+    /// The middlewares that it names.
+    pub fn links(&self) -> &[Link] {
+        self.0.links.get(..self.0.named).unwrap_or_default()
+    }
+
+    /// The middlewares that run: [`Chain::links`], then those that stay.
+    pub fn running(&self) -> &[Link] {
+        &self.0.links
+    }
+
+    pub(crate) fn key(&self) -> &[u8] {
+        &self.0.key
+    }
+
+    /// Whether a statement that cannot be read must be refused.
+    pub fn is_strict(&self) -> bool {
+        self.0.strict
+    }
+
+    pub fn sees_everything(&self) -> bool {
+        self.0.sees_everything
+    }
+
+    pub fn has_locked(&self) -> bool {
+        self.links().iter().any(|link| link.traits.locked && !link.shadow)
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.links().iter().position(|link| &*link.name == name)
+    }
+
+    /// The chain becomes exactly these.
+    pub fn only(&self, links: impl IntoIterator<Item = Link>) -> Result<Self, Refusal> {
+        self.none().append(links)
+    }
+
+    /// Another name for [`Chain::only`].
+    pub fn apply(&self, links: impl IntoIterator<Item = Link>) -> Result<Self, Refusal> {
+        self.only(links)
+    }
+
+    pub fn none(&self) -> Self {
+        Self::keeping(self.0.staying.clone())
+    }
+
+    pub fn except<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Self {
+        let names: Vec<_> = names.into_iter().collect();
+        Self::build(
+            self.links().iter().filter(|link| !names.contains(&&*link.name)).cloned().collect(),
+            self.0.staying.clone(),
+        )
+    }
+
+    pub fn prepend(&self, links: impl IntoIterator<Item = Link>) -> Result<Self, Refusal> {
+        self.insert(links, |_| Ok(0))
+    }
+
+    pub fn append(&self, links: impl IntoIterator<Item = Link>) -> Result<Self, Refusal> {
+        self.insert(links, |rest| Ok(rest.links().len()))
+    }
+
+    pub fn insert_before(&self, links: impl IntoIterator<Item = Link>, anchor: &str) -> Result<Self, Refusal> {
+        self.insert(links, |rest| rest.anchor(anchor))
+    }
+
+    pub fn insert_after(&self, links: impl IntoIterator<Item = Link>, anchor: &str) -> Result<Self, Refusal> {
+        self.insert(links, |rest| Ok(rest.anchor(anchor)? + 1))
+    }
+
+    fn anchor(&self, name: &str) -> Result<usize, Refusal> {
+        let missing =
+            || Refusal::invalid(format!("\"{name}\" is not in the chain")).hint(format!("The chain is: {self}."));
+        self.position(name).ok_or_else(missing)
+    }
+
+    /// A name is in a chain once, so adding it again moves it.
+    fn insert(
+        &self,
+        links: impl IntoIterator<Item = Link>,
+        place: impl Fn(&Chain) -> Result<usize, Refusal>,
+    ) -> Result<Self, Refusal> {
+        let new = without_repeats(links);
+        let rest = self.except(new.iter().map(|link| &*link.name));
+        let (mut links, at) = (rest.links().to_vec(), place(&rest)?);
+        links.splice(at..at, new);
+        self.with(links)
+    }
+}
+
+pub(crate) fn without_repeats(links: impl IntoIterator<Item = Link>) -> Vec<Link> {
+    let mut kept: Vec<Link> = Vec::new();
+    for link in links {
+        kept.retain(|other| other.name != link.name);
+        kept.push(link);
+    }
+    kept
+}
+
+impl std::fmt::Display for Chain {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.links().iter().map(|link| &*link.name).collect::<Vec<_>>().join(", "))
+    }
+}

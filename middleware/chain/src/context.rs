@@ -1,0 +1,206 @@
+use std::any::Any;
+use std::sync::Arc;
+
+use arelay_arel::{Expr, Literal, Names, Node, Role, Schema, Statement};
+
+use crate::catalog::Reader;
+use crate::plan::{Hook, Slot};
+use crate::{Link, Operand, Plan, Refusal, Source};
+
+/// The keys that the proxy sets, and nobody else can.
+pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
+
+/// The context that a session gives a statement. An empty value is a missing one.
+pub trait Values {
+    fn get(&self, key: &str) -> Option<&str>;
+    fn keys(&self) -> Vec<String>;
+}
+
+impl<S: AsRef<str>> Values for Vec<(S, S)> {
+    fn get(&self, key: &str) -> Option<&str> {
+        self.iter()
+            .rfind(|(name, _)| name.as_ref() == key)
+            .map(|(_, value)| value.as_ref())
+            .filter(|value| !value.is_empty())
+    }
+
+    fn keys(&self) -> Vec<String> {
+        self.iter().map(|(key, _)| key.as_ref().to_owned()).collect()
+    }
+}
+
+/// What a rewrite may know besides the tree, and what it may ask of the proxy.
+pub struct Context<'a> {
+    pub(crate) source: Source<'a>,
+    pub(crate) values: &'a dyn Values,
+    pub(crate) reader: &'a Reader<'a>,
+    pub(crate) link: &'a Link,
+    pub(crate) index: usize,
+    pub(crate) plan: &'a mut Plan,
+    pub(crate) reads: &'a mut Reads,
+    /// Whether the statement is still as the client sent it.
+    pub(crate) pristine: bool,
+}
+
+/// The values that a plan depends on.
+#[derive(Default)]
+pub(crate) struct Reads {
+    pub keys: Vec<String>,
+    pub whole_text: bool,
+}
+
+impl<'a> Context<'a> {
+    /// Reads a key. Each of its values then has its own cached rewrite, so where the value is only put
+    /// into the SQL, use [`Context::require`].
+    pub fn get(&mut self, key: &str) -> Option<String> {
+        if let Some(written) = self.written(key) {
+            return Some(written).filter(|value| !value.is_empty());
+        }
+        if key == "original_sql" {
+            self.reads.whole_text = true;
+            return Some(self.source.sql.to_owned());
+        }
+        self.reads.keys.push(key.to_owned());
+        self.values.get(key).map(str::to_owned)
+    }
+
+    fn written(&self, key: &str) -> Option<String> {
+        self.plan.written.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.clone())
+    }
+
+    /// Writes a key for the middlewares that follow, for this statement.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), Refusal> {
+        if READ_ONLY_KEYS.contains(&key) {
+            return Err(Refusal::denied(format!("the context key \"{key}\" is read-only")));
+        }
+        self.plan.written.push((key.to_owned(), value.to_owned()));
+        Ok(())
+    }
+
+    /// A key's value as an untyped SQL constant. Without a value the statement is refused with 42501.
+    pub fn require(&mut self, key: &str) -> Expr {
+        self.hole(key, true)
+    }
+
+    /// A key's value as an untyped SQL constant, or NULL.
+    pub fn value(&mut self, key: &str) -> Expr {
+        self.hole(key, false)
+    }
+
+    fn hole(&mut self, key: &str, required: bool) -> Expr {
+        let fixed = if key == "original_sql" { self.get(key) } else { self.written(key) };
+        self.plan.slots.push(Slot { key: key.to_owned(), fixed, required, link: self.index });
+        Expr::hole(self.plan.slots.len() - 1, &format!(":{key}"))
+    }
+
+    /// The client's words. What a rewrite takes from them must not depend on a literal or a comment.
+    pub fn source(&self) -> Source<'a> {
+        self.source
+    }
+
+    pub fn schema(&self) -> &'a dyn Schema {
+        self.reader
+    }
+
+    /// The value of this middleware's [`crate::Middleware::fact`] in the session.
+    pub fn fact(&self) -> Option<&'a str> {
+        self.reader.fact(&self.link.name)
+    }
+
+    /// The statement's tables. One that the server does not have is refused as the server would refuse it,
+    /// so that it cannot appear, unfiltered, a moment later.
+    pub fn tables(&self, statement: &Statement) -> Result<Names, Refusal> {
+        self.known(Names::of_tables(statement, self.reader))
+    }
+
+    /// As [`Context::tables`], with columns and stars.
+    pub fn names(&self, statement: &Statement) -> Result<Names, Refusal> {
+        self.known(Names::resolve(statement, self.reader))
+    }
+
+    fn known(&self, names: Names) -> Result<Names, Refusal> {
+        let mut used = names
+            .tables
+            .iter()
+            .filter(|table| !table.in_definition && !matches!(table.role, Role::Create | Role::Other));
+        match used.find(|table| table.relation.is_none() && !self.reader.is_unknown()) {
+            Some(table) => Err(Refusal::new(UNDEFINED_TABLE, format!("relation \"{}\" does not exist", table.name))),
+            None => Ok(names),
+        }
+    }
+
+    /// The statement as the client sent it, if an earlier middleware has changed it.
+    pub fn original(&self) -> Result<Option<Statement>, Refusal> {
+        Ok((!self.pristine).then(|| Statement::parse_located(self.source.sql, self.source.scan.strings)).transpose()?)
+    }
+
+    /// An identity that the client's statement shares with those that differ from it only in values.
+    pub fn fingerprint(&self) -> Result<String, Refusal> {
+        Ok(arelay_arel::fingerprint(self.source.sql, self.source.scan.strings)?)
+    }
+
+    /// An expression that fails with `refusal`, in this middleware's name, if the server evaluates it.
+    pub fn raise(&self, refusal: Refusal) -> Expr {
+        refusal.by(&self.link.name).raise()
+    }
+
+    pub fn is_shadow(&self) -> bool {
+        self.link.shadow
+    }
+
+    /// Whether the session's chain does not name this middleware. See [`crate::Traits::stays`].
+    pub fn is_left_out(&self) -> bool {
+        self.link.left_out
+    }
+
+    /// Asks for [`crate::Middleware::execute`] on each execution, where `note` is at hand again.
+    /// With `answers`, it runs only once all earlier statements have finished, and may answer.
+    pub fn on_execute(&mut self, note: impl Any + Send + Sync, answers: bool) {
+        self.plan.hooks.push(Hook { link: self.index, note: Arc::new(note), answers });
+    }
+
+    /// A constant or a parameter, to be read at each execution with [`crate::Execution::operand`].
+    /// Unlike reading it now, that leaves one cached rewrite for all of its values.
+    pub fn operand(&self, node: &Node) -> Option<Operand> {
+        if let Some(number) = node.parameter() {
+            return Some(Operand::Parameter(number));
+        }
+        let location = (node.kind() == arelay_arel::Kind::Literal).then(|| node.location())?;
+        let slot = Expr::hole_at(location).map(Operand::Slot);
+        slot.or_else(|| self.source.scan.literal_at(location).map(Operand::Literal))
+            .or_else(|| node.literal().map(Operand::Constant))
+    }
+
+    /// Takes the last column with this name out of the result. Observers still see it.
+    pub fn hide_column(&mut self, name: &str) {
+        self.plan.hidden.push(name.to_owned());
+    }
+
+    /// Gives the client no rows, for a write that had no RETURNING of its own. Observers still see them.
+    pub fn hide_rows(&mut self) {
+        self.plan.hides_rows = true;
+    }
+
+    /// Leaves the detail out of server errors, where it may quote a row.
+    pub fn hide_error_detail(&mut self) {
+        self.plan.hides_detail = true;
+    }
+
+    /// Puts a planner hint, as pg_hint_plan reads it, in front of the statement.
+    pub fn add_hint(&mut self, hint: &str) {
+        self.plan.hints.push(hint.replace("*/", "* /").replace("/*", "/ *"));
+    }
+
+    /// A line for `EXPLAIN (ARELAY)` and `arelay explain`.
+    pub fn explain(&mut self, remark: impl Into<String>) {
+        self.plan.remarks.push((self.index, remark.into()));
+    }
+}
+
+pub(crate) const UNDEFINED_TABLE: &str = "42P01";
+
+impl From<Literal> for Operand {
+    fn from(literal: Literal) -> Self {
+        Self::Constant(literal)
+    }
+}

@@ -1,0 +1,63 @@
+use arelay_arel::Statement;
+
+use crate::{Action, Context, Execution, Refusal, Source};
+
+/// One step of a chain. Every method is optional, and a middleware pays only for those that it uses.
+pub trait Middleware: Send + Sync + 'static {
+    fn traits(&self) -> Traits {
+        Traits::default()
+    }
+
+    /// False if the words of a statement prove that it is of no concern. When that holds for the whole
+    /// chain, the statement is not parsed. The answer must not depend on a literal or a comment.
+    fn concerns(&self, _source: Source) -> bool {
+        true
+    }
+
+    /// Changes or refuses a statement. The result is cached for statements of the same shape, so it must
+    /// depend on nothing but the arguments.
+    fn rewrite(&self, _statement: &mut Statement, _context: &mut Context) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// Runs before each execution of a statement for which `rewrite` called [`Context::on_execute`], or of
+    /// every statement with [`Traits::sees_everything`].
+    fn execute(&self, _execution: &mut Execution) -> Result<Action, Refusal> {
+        Ok(Action::Pass)
+    }
+
+    /// An SQL expression of type text that describes the session, for [`Context::fact`]. It is evaluated
+    /// again after the session changes a setting or its role.
+    fn fact(&self) -> Option<String> {
+        None
+    }
+
+    /// What is wrong with the options, given the catalog. `arelay check` reports it.
+    fn check(&self, _schema: &dyn arelay_arel::Schema) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Counters for `/metrics`: a name, a label's value and the count. The set must be a fixed one.
+    fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
+        Vec::new()
+    }
+}
+
+/// What the chain and the proxy must know about a middleware.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traits {
+    /// It hides rows or columns. Text that cannot be parsed is then refused, not forwarded.
+    pub filters: bool,
+    /// It can bring tables into a statement, so it may not follow one that filters.
+    pub brings_tables: bool,
+    /// It judges the statement as the server will get it, so it must follow both of those kinds.
+    pub comes_last: bool,
+    /// Clients cannot remove or move it, unless the configuration says otherwise.
+    pub locked: bool,
+    /// `execute` runs for every statement, refused ones too.
+    pub sees_everything: bool,
+    /// It still runs, after the chain, in sessions that leave it out. See [`Context::is_left_out`].
+    pub stays: bool,
+    /// `rewrite` may take long, so it runs where it holds up no other client.
+    pub slow: bool,
+}

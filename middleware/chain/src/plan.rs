@@ -1,0 +1,207 @@
+use std::any::Any;
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arelay_arel::Literal;
+
+use crate::template::{Holes, Template};
+use crate::{Chain, Effects, Refusal, Source, Values, redact, redact_message};
+
+/// What a chain makes of all statements of one shape.
+#[derive(Default)]
+pub struct Plan {
+    /// None if the text goes on as it is.
+    pub(crate) template: Option<Template>,
+    pub(crate) refusal: Option<Refusal>,
+    pub effects: Effects,
+    pub findings: Vec<Finding>,
+    pub(crate) slots: Vec<Slot>,
+    pub(crate) hooks: Vec<Hook>,
+    pub(crate) written: Vec<(String, String)>,
+    pub(crate) hints: Vec<String>,
+    pub(crate) remarks: Vec<(usize, String)>,
+    /// The result columns that the client does not get.
+    pub hidden: Vec<String>,
+    pub hides_rows: bool,
+    pub hides_detail: bool,
+    /// The start of the command tag that the client expects, if the server will send another.
+    pub tag: Option<&'static str>,
+    /// The last column of each table whose star was spelled out.
+    pub widths: Vec<(u32, i16)>,
+}
+
+/// A middleware changed the statement, or in shadow it would have changed or refused it.
+pub struct Finding {
+    /// Its place in [`Chain::running`].
+    pub link: usize,
+    pub refusal: Option<Refusal>,
+}
+
+/// A place in the SQL for a context value.
+#[derive(Clone)]
+pub(crate) struct Slot {
+    pub key: String,
+    /// The value that a middleware wrote.
+    pub fixed: Option<String>,
+    pub required: bool,
+    pub link: usize,
+}
+
+pub(crate) struct Hook {
+    pub link: usize,
+    pub note: Arc<dyn Any + Send + Sync>,
+    pub answers: bool,
+}
+
+/// A value that may differ from one execution of a plan to the next.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Operand {
+    /// The statement's plain literal with this index.
+    Literal(usize),
+    /// `$n`.
+    Parameter(usize),
+    /// A context value.
+    Slot(usize),
+    Constant(Literal),
+}
+
+impl Slot {
+    pub fn value<'a>(&'a self, values: &'a dyn Values) -> Option<&'a str> {
+        self.fixed.as_deref().or_else(|| values.get(&self.key)).filter(|value| !value.is_empty())
+    }
+}
+
+impl Plan {
+    /// The refusal that holds whatever the context is.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.refusal.as_ref()
+    }
+
+    /// The refusal for a context key that is required and missing.
+    pub fn missing(&self, chain: &Chain, values: &dyn Values) -> Option<Refusal> {
+        self.missing_for(chain, values, |link| chain.running().get(link).is_some_and(|link| !link.shadow))
+    }
+
+    pub(crate) fn missing_for(
+        &self,
+        chain: &Chain,
+        values: &dyn Values,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Option<Refusal> {
+        let Slot { key, link, .. } =
+            self.slots.iter().find(|slot| slot.required && slot.value(values).is_none() && wanted(slot.link))?;
+        let refusal = Refusal::denied(format!("the context has no \"{key}\""))
+            .hint(format!("Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."));
+        Some(refusal.by(&chain.running().get(*link)?.name))
+    }
+
+    pub fn changes_text(&self) -> bool {
+        self.template.is_some()
+    }
+
+    /// Appends the SQL for this statement.
+    pub fn render(&self, source: Source, values: &dyn Values, holes: Holes, out: &mut String) {
+        match &self.template {
+            Some(template) => template.render(self, source, values, holes, out),
+            None => out.push_str(source.sql),
+        }
+    }
+
+    /// Whether SQL that was rendered with [`Holes::Parameters`] holds for every context.
+    pub fn is_free_of_context(&self) -> bool {
+        self.template.as_ref().is_none_or(Template::has_only_parameters)
+    }
+
+    /// The values of the parameters that [`Holes::Parameters`] adds.
+    pub fn extra_parameters<'a>(
+        &'a self,
+        values: &'a dyn Values,
+    ) -> impl ExactSizeIterator<Item = Option<&'a str>> + Clone {
+        let slots = self.template.as_ref().map_or(&[][..], |template| &template.parameters);
+        slots.iter().map(move |slot| self.slots.get(*slot)?.value(values))
+    }
+
+    /// The client's parameters that the rewritten SQL does not have.
+    pub fn dropped_parameters(&self) -> &[usize] {
+        self.template.as_ref().map_or(&[], |template| &template.dropped)
+    }
+
+    /// The byte of the client's text that a byte of the SQL that was `sent` came from.
+    pub fn original_offset(&self, source: Source, sent: &str, offset: usize) -> Option<usize> {
+        self.template.as_ref().map_or(Some(offset), |template| template.original_offset(source, sent, offset))
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        !self.hooks.is_empty()
+    }
+
+    /// Whether a middleware may answer in the server's place.
+    pub fn may_be_answered(&self) -> bool {
+        self.hooks.iter().any(|hook| hook.answers)
+    }
+
+    /// Whether the result differs from what the server sends.
+    pub fn trims_result(&self) -> bool {
+        self.hides_rows || !self.hidden.is_empty()
+    }
+
+    /// A constant, a literal or a context value as text. None is a null.
+    pub fn text<'a>(
+        &'a self,
+        operand: &'a Operand,
+        source: Source<'a>,
+        values: &'a dyn Values,
+    ) -> Option<Cow<'a, str>> {
+        match operand {
+            Operand::Literal(index) => {
+                let written = source.literal(*index);
+                let text = written.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).unwrap_or(written);
+                Some(if text.contains('\'') { text.replace("''", "'").into() } else { text.into() })
+            }
+            Operand::Slot(slot) => self.slots.get(*slot)?.value(values).map(Cow::from),
+            Operand::Constant(Literal::Text(text)) => Some(text.into()),
+            Operand::Constant(constant) => constant.to_text().map(Cow::from),
+            Operand::Parameter(_) => None,
+        }
+    }
+
+    /// Counts one execution, and logs what middlewares in shadow found.
+    pub fn count(&self, chain: &Chain, source: Source, values: &dyn Values) {
+        for finding in &self.findings {
+            let Some(link) = chain.running().get(finding.link) else { continue };
+            if !link.shadow {
+                link.counters.rewrites.fetch_add(1, Relaxed);
+                continue;
+            }
+            let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
+            match finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link)) {
+                Some(refusal) => {
+                    link.counters.shadow_refusals.fetch_add(1, Relaxed);
+                    let reason =
+                        if refusal.code == "42601" { redact_message(&refusal.message) } else { refusal.message };
+                    tracing::info!(middleware, ?reason, ?sql, "shadow: would refuse");
+                }
+                None => {
+                    link.counters.shadow_rewrites.fetch_add(1, Relaxed);
+                    tracing::info!(middleware, ?sql, "shadow: would rewrite");
+                }
+            }
+        }
+    }
+
+    /// About the memory that it holds.
+    pub(crate) fn weight(&self) -> usize {
+        let refusals = self.findings.iter().flat_map(|finding| &finding.refusal).chain(&self.refusal);
+        let texts = refusals
+            .map(|refusal| &refusal.message)
+            .chain(self.written.iter().map(|(_, value)| value))
+            .chain(&self.hints);
+        let items = self.slots.len() + self.effects.assignments.len() + self.findings.len() + self.remarks.len();
+        size_of::<Self>()
+            + texts.map(String::len).sum::<usize>()
+            + 160 * items
+            + 1024 * self.hooks.len()
+            + self.template.as_ref().map_or(0, Template::weight)
+    }
+}

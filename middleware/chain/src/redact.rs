@@ -1,0 +1,42 @@
+//! Takes values out of text that goes to a log.
+
+use arelay_arel::{Lexer, Strings, TokenKind};
+
+/// `sql` with `?` for each constant. With `keep_values`, only a statement that may hold a password loses them.
+pub fn redact(sql: &str, strings: Strings, keep_values: bool) -> String {
+    if keep_values && !may_hold_password(sql) {
+        return sql.to_owned();
+    }
+    let (mut out, mut copied) = (String::with_capacity(sql.len()), 0);
+    for token in Lexer::new(sql, strings) {
+        let quotes =
+            token.kind == TokenKind::Comment && (token.text(sql).contains('\'') || may_hold_password(token.text(sql)));
+        if token.is_constant() || quotes {
+            out.extend([&sql[copied..token.start], if quotes { "/* ? */" } else { "?" }]);
+            copied = token.end;
+        }
+    }
+    out + sql.get(copied..).unwrap_or_default()
+}
+
+/// `PASSWORD 'x'`, an option or a connection string that has one, or a function that takes one.
+pub(crate) fn may_hold_password(sql: &str) -> bool {
+    let lower = sql.to_ascii_lowercase();
+    ["passw", "secret", "crypt", "postgres://", "postgresql://"].iter().any(|word| lower.contains(word))
+}
+
+/// An error message without what it quotes, for the server repeats values there.
+pub fn redact_message(message: &str) -> String {
+    let is_quote = |character: char| matches!(character, '"' | '«' | '»' | '„' | '“' | '”');
+    let start = message.find(is_quote);
+    let end =
+        message.char_indices().rfind(|(_, character)| is_quote(*character)).map(|(at, quote)| at + quote.len_utf8());
+    let text = match start.zip(end) {
+        Some((start, end)) => format!("{}\"?\"{}", &message[..start], &message[end..]),
+        None => message.to_owned(),
+    };
+    text.split(' ')
+        .map(|word| if word.contains(|c: char| c.is_ascii_digit()) { "?" } else { word })
+        .collect::<Vec<_>>()
+        .join(" ")
+}

@@ -1,0 +1,92 @@
+use std::fmt;
+
+use arelay_arel::{Error, Expr, functions::call};
+
+/// Why a statement does not run. The client gets it as an ordinary error.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// The SQLSTATE.
+    pub code: &'static str,
+    pub message: String,
+    pub hint: Option<String>,
+    /// The chain fills this in.
+    pub middleware: Option<String>,
+    /// The character of the statement that it is about, from 1.
+    pub position: Option<usize>,
+}
+
+/// What starts the name of the setting that [`Refusal::raise`] tries to set.
+const RAISED: &str = "arelay|";
+
+impl Refusal {
+    pub fn new(code: &'static str, message: impl Into<String>) -> Self {
+        Self { code, message: message.into(), hint: None, middleware: None, position: None }
+    }
+
+    /// 42501: a policy forbids this.
+    pub fn denied(message: impl Into<String>) -> Self {
+        Self::new("42501", message)
+    }
+
+    /// 0A000: this form cannot be rewritten correctly.
+    pub fn unsupported(message: impl Into<String>) -> Self {
+        Self::new("0A000", message)
+    }
+
+    /// 22023: a bad chain expression, setting or argument.
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new("22023", message)
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn by(mut self, middleware: &str) -> Self {
+        self.middleware.get_or_insert_with(|| middleware.to_owned());
+        self
+    }
+
+    /// A text expression that fails with this refusal if the server evaluates it. It is for checks that
+    /// only the server can make, in a branch of `CASE`.
+    ///
+    /// SQL has no RAISE. `set_config` is volatile, so it is not evaluated early, and its error quotes the
+    /// name that it was given in every language.
+    pub fn raise(&self) -> Expr {
+        let texts = [self.middleware.as_deref(), Some(&self.message), self.hint.as_deref()];
+        let [middleware, message, hint] = texts.map(|text| text.unwrap_or_default().replace('|', "/"));
+        let name = format!("{RAISED}{}|{middleware}|{message}|{hint}|", self.code);
+        call("pg_catalog.set_config", [name.into(), "".into(), Expr::from(true)])
+    }
+
+    /// The refusal that a server's error stands for, if it came from [`Refusal::raise`].
+    pub fn raised_in(code: &str, message: &str) -> Option<Self> {
+        let (_, rest) = message.split_once(RAISED).filter(|_| matches!(code, "42704" | "42602"))?;
+        let mut parts = rest.split('|');
+        let wanted = parts.next()?;
+        let code = ["42501", "0A000", "22023", "23502", "23503"].into_iter().find(|code| *code == wanted)?;
+        let mut next = || parts.next().filter(|part| !part.is_empty()).map(str::to_owned);
+        Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Syntax { message, position } => Self { position, ..Self::new("42601", message) },
+            Error::TooDeep => Self::new("54001", error.to_string()).hint("Split the statement, or flatten it."),
+            Error::Unsupported(message) => Self::unsupported(message).hint("Write the statement in another form."),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.middleware {
+            Some(middleware) => write!(f, "{middleware}: {}", self.message),
+            None => f.write_str(&self.message),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}

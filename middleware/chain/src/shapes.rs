@@ -1,0 +1,177 @@
+//! The shape cache: a statement is parsed once, and after that costs a scan and a copy.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+
+use quick_cache::Weighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+
+use crate::run::Made;
+use crate::{Plan, Request, Wanted, blocking};
+
+/// Plans by shape, bounded in bytes. A shape that is seen once does not push out one that is in use.
+pub struct Shapes {
+    cache: Cache<Vec<u8>, Entry, Bytes, foldhash::fast::RandomState>,
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+}
+
+#[derive(Clone)]
+enum Entry {
+    /// With the version of the catalog that it was made from, if it read that.
+    Plan(Arc<Plan>, u64),
+    /// The shape's plans depend on these values, and lie under longer keys that have them.
+    Varies(Arc<Varies>),
+}
+
+#[derive(Clone, Default, PartialEq)]
+struct Varies {
+    literals: Vec<usize>,
+    keys: Vec<String>,
+    catalog: bool,
+}
+
+#[derive(Clone)]
+struct Bytes;
+
+impl Weighter<Vec<u8>, Entry> for Bytes {
+    fn weight(&self, key: &Vec<u8>, entry: &Entry) -> u64 {
+        let value = match entry {
+            Entry::Plan(plan, _) => plan.weight(),
+            Entry::Varies(varies) => {
+                96 + 8 * varies.literals.len() + varies.keys.iter().map(|key| key.len() + 32).sum::<usize>()
+            }
+        };
+        (128 + key.len() + value) as u64
+    }
+}
+
+impl Varies {
+    /// Adds the request's values to its key, and returns the catalog's version. None if that is not known.
+    fn extend(&self, request: &Request, key: &mut Vec<u8>) -> Option<u64> {
+        // Text has no zero byte, and no other key has two in a row here, so keys cannot be confused.
+        key.extend_from_slice(&[0, 0]);
+        for index in &self.literals {
+            key.extend_from_slice(&(*index as u32).to_le_bytes());
+            key.extend_from_slice(request.source.literal(*index).as_bytes());
+            key.push(0);
+        }
+        key.extend_from_slice(&u32::MAX.to_le_bytes());
+        for name in &self.keys {
+            for text in [name, request.values.get(name).unwrap_or_default()] {
+                key.extend_from_slice(&(text.len() as u32).to_le_bytes());
+                key.extend_from_slice(text.as_bytes());
+            }
+        }
+        key.extend_from_slice(&u32::MAX.to_le_bytes());
+        let Some(view) = request.view.filter(|_| self.catalog) else { return Some(0) };
+        let version = view.identify(key)?;
+        key.extend(
+            request.widths.iter().flat_map(|(oid, last)| oid.to_le_bytes().into_iter().chain(last.to_le_bytes())),
+        );
+        Some(version)
+    }
+}
+
+/// Up to this size, parsing takes about a millisecond, which other clients can wait for.
+const QUICK_BYTES: usize = 4 << 10;
+
+impl Shapes {
+    pub fn new(bytes: usize) -> Self {
+        let cache = Cache::with(bytes / 2048 + 1, bytes as u64, Bytes, Default::default(), DefaultLifecycle::default());
+        Self { cache, hits: AtomicU64::new(0), misses: AtomicU64::new(0) }
+    }
+
+    pub fn entries(&self) -> usize {
+        self.cache.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+
+    /// The plan for a statement, or the names that must be read from the catalog first.
+    /// `key` is only a buffer.
+    pub fn plan(&self, request: &Request, key: &mut Vec<u8>) -> Result<Arc<Plan>, Wanted> {
+        key.clear();
+        key.extend_from_slice(request.chain.key());
+        key.extend_from_slice(&[request.source.scan.strings as u8, u8::from(request.view.is_some())]);
+        key.extend_from_slice(&request.source.scan.key);
+        let shape = key.len();
+        let (found, known) = match self.cache.get(key.as_slice()) {
+            Some(Entry::Varies(varies)) => {
+                let version = varies.extend(request, key).ok_or_else(Wanted::default)?;
+                (
+                    self.cache
+                        .get(key.as_slice())
+                        .filter(|entry| matches!(entry, Entry::Plan(_, made) if *made == version)),
+                    Some(varies),
+                )
+            }
+            entry => (entry, None),
+        };
+        if let Some(Entry::Plan(plan, _)) = found {
+            self.hits.fetch_add(1, Relaxed);
+            return Ok(plan);
+        }
+        let size = request.source.sql.len();
+        let slow = size > QUICK_BYTES || request.chain.running().iter().any(|link| link.traits.slow);
+        let made = if slow && request.needs_tree() {
+            blocking(|| within_budget(size, || request.make()))
+        } else {
+            request.make()
+        }?;
+        self.misses.fetch_add(1, Relaxed);
+        key.truncate(shape);
+        Ok(self.keep(made, known, request, key))
+    }
+
+    fn keep(&self, made: Made, known: Option<Arc<Varies>>, request: &Request, key: &mut Vec<u8>) -> Arc<Plan> {
+        let plan = Arc::new(made.plan);
+        if !made.cacheable {
+            return plan;
+        }
+        // One value may lead a middleware to read another, so the key has all that any plan of the shape read.
+        let mut varies = known.as_deref().cloned().unwrap_or_default();
+        varies.literals.extend(made.literals);
+        varies.literals.sort_unstable();
+        varies.literals.dedup();
+        varies.keys.extend(made.keys);
+        varies.keys.sort_unstable();
+        varies.keys.dedup();
+        varies.catalog |= made.reads_catalog;
+        if varies == Varies::default() {
+            self.cache.insert(key.clone(), Entry::Plan(plan.clone(), 0));
+            return plan;
+        }
+        if known.as_deref() != Some(&varies) {
+            self.cache.insert(key.clone(), Entry::Varies(Arc::new(varies.clone())));
+        }
+        if let Some(version) = varies.extend(request, key) {
+            self.cache.insert(key.clone(), Entry::Plan(plan.clone(), version));
+        }
+        plan
+    }
+}
+
+/// A tree takes hundreds of times the memory of its text, so only so much text is parsed at once.
+/// Smaller statements do not count, and never wait for a large one.
+fn within_budget<T>(size: usize, work: impl FnOnce() -> T) -> T {
+    const BUDGET: usize = 2 << 20;
+    static IN_USE: Mutex<usize> = Mutex::new(0);
+    static FREED: Condvar = Condvar::new();
+    struct Share(usize);
+    impl Drop for Share {
+        fn drop(&mut self) {
+            *IN_USE.lock().unwrap_or_else(PoisonError::into_inner) -= self.0;
+            FREED.notify_all();
+        }
+    }
+    let _share = (size > 64 << 10).then(|| {
+        let used = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        *FREED.wait_while(used, |used| *used > 0 && *used + size > BUDGET).unwrap_or_else(PoisonError::into_inner) +=
+            size;
+        Share(size)
+    });
+    work()
+}

@@ -1,0 +1,170 @@
+//! Runs the chain without a client, with the server's catalog if that can be had.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arelay_arel::Strings;
+use arelay_chain::{Chain, Refusal, Request, Scan, Source, Step, View, Wanted};
+use clap::Args;
+
+use crate::catalog::{Lookup, MOST_ROUNDS, too_many_rounds};
+use crate::config::Config;
+use crate::connect::Direct;
+use crate::session::Client;
+
+#[derive(Args, Clone, Default)]
+pub struct Who {
+    /// The user whose rules apply
+    #[arg(long, short = 'U')]
+    pub user: Option<String>,
+    /// The database whose rules and catalog apply
+    #[arg(long, short)]
+    pub database: Option<String>,
+    /// The application name whose rules apply
+    #[arg(long, value_name = "NAME")]
+    pub application_name: Option<String>,
+    /// A context key; chain=EXPRESSION changes the chain
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    pub context: Vec<(String, String)>,
+}
+
+pub fn pair(text: &str) -> Result<(String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    Ok((key.trim().trim_start_matches("arelay.").to_ascii_lowercase(), value.trim().to_owned()))
+}
+
+enum Catalog {
+    Untried,
+    Online(Direct),
+    Offline(String),
+}
+
+pub struct Desk {
+    pub config: Arc<Config>,
+    pub who: Who,
+    catalog: Catalog,
+    view: View,
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// A statement's way through its chain.
+pub struct Explained {
+    pub chain: Chain,
+    pub steps: Vec<Step>,
+}
+
+impl Explained {
+    /// What the server would get, or why it would get nothing.
+    pub fn result(&self) -> Result<&str, &Refusal> {
+        let mut real = self.steps.iter().filter(|step| !step.shadow);
+        real.clone().find_map(|step| step.refusal.as_ref()).map_or_else(
+            || Ok(real.rfind(|step| step.sql.is_some()).and_then(|step| step.sql.as_deref()).unwrap_or_default()),
+            Err,
+        )
+    }
+}
+
+impl Desk {
+    pub fn new(config: Arc<Config>, who: Who) -> Self {
+        Self { config, who, catalog: Catalog::Untried, view: View::default() }
+    }
+
+    /// Why there is no catalog, if one was needed.
+    pub fn offline(&self) -> Option<&str> {
+        if let Catalog::Offline(reason) = &self.catalog { Some(reason) } else { None }
+    }
+
+    fn names(&self, who: &Who) -> (String, String) {
+        let (upstream, auth) = (&self.config.upstream, &self.config.auth);
+        let user = who
+            .user
+            .clone()
+            .or(upstream.user.clone())
+            .or_else(|| variable("PGUSER"))
+            .or(auth.user.clone())
+            .unwrap_or_else(|| "postgres".to_owned());
+        let database = who
+            .database
+            .clone()
+            .or(upstream.database.clone())
+            .or_else(|| variable("PGDATABASE"))
+            .or(auth.database.clone());
+        (user.clone(), database.unwrap_or(user))
+    }
+
+    /// As the user if that works, because the search path depends on it, and otherwise with any login at hand.
+    async fn connect(&self) -> Catalog {
+        let ((user, database), config) = (self.names(&self.who), &self.config);
+        let own = [(&config.upstream.user, &config.upstream.password), (&config.auth.user, &config.auth.password)];
+        let password_of = |user: &str| {
+            own.iter().find(|(name, _)| name.as_deref() == Some(user)).and_then(|(_, password)| (*password).clone())
+        };
+        let mut first_failure = None;
+        for user in [Some(user), config.upstream.user.clone(), variable("PGUSER"), config.auth.user.clone()]
+            .into_iter()
+            .flatten()
+        {
+            let opening = Direct::open(config, &user, password_of(&user).or_else(|| variable("PGPASSWORD")), &database);
+            match tokio::time::timeout(config.timeouts.login, opening).await {
+                Ok(Ok(direct)) => return Catalog::Online(direct),
+                Ok(Err(failure)) => first_failure.get_or_insert(failure.to_string()),
+                Err(_) => first_failure.get_or_insert("the login took too long".to_owned()),
+            };
+        }
+        Catalog::Offline(first_failure.unwrap_or_default())
+    }
+
+    /// Runs `work` until it has all that it wants of the catalog. It gets no view if there is none.
+    pub async fn consult<T>(&mut self, work: impl Fn(Option<&View>) -> Result<T, Wanted>) -> Result<T, String> {
+        for _ in 0..MOST_ROUNDS {
+            let wanted = match work(self.offline().is_none().then_some(&self.view)) {
+                Ok(result) => return Ok(result),
+                Err(wanted) => wanted,
+            };
+            if matches!(self.catalog, Catalog::Untried) {
+                self.catalog = self.connect().await;
+            }
+            if let Catalog::Online(direct) = &mut self.catalog {
+                let lookup = Lookup::new(&self.view, wanted, &self.config.links);
+                let results = direct
+                    .ask(&lookup.questions)
+                    .await
+                    .map_err(|failure| format!("cannot read the catalog: {failure}"))?;
+                lookup.learn(&results, &mut self.view, Instant::now()).map_err(|refusal| refusal.message)?;
+            }
+        }
+        Err(too_many_rounds().message)
+    }
+
+    pub async fn explain(&mut self, sql: &str, who: &Who) -> Result<Result<Explained, Refusal>, String> {
+        let (user, database) = self.names(who);
+        let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
+        let settings =
+            context.chain(who.application_name.clone().map(|name| ("application_name".to_owned(), name))).collect();
+        let mut client = Client::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings);
+        let source = Source { sql, scan: &Scan::of(sql, Strings::Standard) };
+        let (chain, values) = match client.admit().and_then(|_| client.fresh(source)) {
+            Ok(both) => both,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let limits = self.config.limits.statement;
+        let steps = self
+            .consult(|view| Request { source, chain: &chain, values: &values, view, widths: &[], limits }.explain())
+            .await?;
+        Ok(steps.map(|steps| Explained { chain, steps }))
+    }
+}
+
+/// The statements of a text, without the space around them.
+pub fn statements(mut text: &str) -> Vec<&str> {
+    let (mut found, mut scan) = (Vec::new(), Scan::default());
+    while !text.is_empty() {
+        let statement;
+        (statement, text) = text.split_at(scan.read(text, Strings::Standard, 0));
+        found.extend((!scan.is_empty()).then_some(statement.trim()));
+    }
+    found
+}

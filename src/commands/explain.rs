@@ -1,0 +1,106 @@
+//! `arelay explain`.
+
+use std::io::Read;
+
+use arelay_arel::Statement;
+use arelay_chain::{Refusal, Registry};
+use clap::Args;
+use similar::{ChangeTag, TextDiff};
+
+use super::desk::{Desk, Explained, Who, statements};
+use super::{Place, is_coloured, note, say};
+
+#[derive(Args)]
+pub struct Explain {
+    #[command(flatten)]
+    place: Place,
+    #[command(flatten)]
+    who: Who,
+    /// Also show the tree of the result
+    #[arg(long)]
+    tree: bool,
+    /// Print only the tree of the result, for Graphviz
+    #[arg(long)]
+    dot: bool,
+    /// The statements; - or nothing reads standard input
+    #[arg(allow_hyphen_values = true)]
+    sql: Option<String>,
+}
+
+/// Two lines, `-` and `+`. On a terminal the words that differ stand out.
+pub fn diff(old: &str, new: &str) -> String {
+    if !is_coloured(std::io::stdout()) {
+        return format!("  - {old}\n  + {new}");
+    }
+    let words = TextDiff::configure().timeout(std::time::Duration::from_secs(1)).diff_words(old, new);
+    let line = |own: ChangeTag, colour: u8| {
+        let word = |change: similar::Change<&str>| match change.tag() {
+            ChangeTag::Equal => Some(change.value().to_owned()),
+            tag => (tag == own).then(|| format!("\x1b[1;{colour}m{}\x1b[0m", change.value())),
+        };
+        words.iter_all_changes().filter_map(word).collect::<String>()
+    };
+    format!("  \x1b[31m-\x1b[0m {}\n  \x1b[32m+\x1b[0m {}", line(ChangeTag::Delete, 31), line(ChangeTag::Insert, 32))
+}
+
+fn describe(refusal: &Refusal) -> String {
+    format!(
+        "{} {refusal}{}",
+        refusal.code,
+        refusal.hint.iter().map(|hint| format!("\nhint: {hint}")).collect::<String>()
+    )
+}
+
+impl Explain {
+    pub async fn run(self, registry: Registry) -> Result<(), String> {
+        let mut text = self.sql.filter(|sql| sql != "-").unwrap_or_default();
+        let mut desk = Desk::new(self.place.load(registry)?, self.who.clone());
+        if text.is_empty() {
+            std::io::stdin().read_to_string(&mut text).map_err(|error| format!("cannot read the SQL: {error}"))?;
+        }
+        let (found, mut refusals) = (statements(text.trim_start_matches('\u{feff}')), Vec::new());
+        for (index, sql) in found.iter().enumerate() {
+            let explained = desk.explain(sql, &self.who).await?;
+            if let Some(explained) = explained.as_ref().ok().filter(|_| !self.dot) {
+                say(format!("{}chain: {}", if index > 0 { "\n" } else { "" }, explained.chain));
+                show_steps(explained);
+            }
+            match explained.as_ref().and_then(Explained::result) {
+                Ok(result) if self.dot => {
+                    say(Statement::parse(result).map_err(|error| error.to_string())?.root().to_dot())
+                }
+                Ok(result) => {
+                    let untouched = explained
+                        .iter()
+                        .flat_map(|explained| &explained.steps)
+                        .skip(1)
+                        .all(|step| step.shadow || step.sql.is_none());
+                    say(format!("\n{}", if untouched { sql } else { result }));
+                    Statement::parse(result)
+                        .iter()
+                        .filter(|_| self.tree)
+                        .for_each(|tree| say(format!("\n{}", tree.root().outline())));
+                }
+                Err(refusal) => refusals.push(format!("refused: {}", describe(refusal))),
+            }
+        }
+        if let Some(reason) = desk.offline() {
+            note(format!(
+                "The catalog could not be read ({reason}), so tables were taken by name and assumed to have the columns that policies look for."
+            ));
+        }
+        refusals.extend(found.is_empty().then(|| "there is no statement to explain".to_owned()));
+        if refusals.is_empty() { Ok(()) } else { Err(refusals.join("\n")) }
+    }
+}
+
+fn show_steps(explained: &Explained) {
+    let mut current = explained.steps.first().and_then(|first| first.sql.as_deref()).unwrap_or_default();
+    for step in explained.steps.iter().skip(1) {
+        say(format!("{}: {}", step.middleware, step.outcome()));
+        step.refusal.iter().for_each(|refusal| say(format!("  {} {}", refusal.code, refusal.message)));
+        step.sql.iter().for_each(|sql| say(diff(current, sql)));
+        step.remarks.iter().for_each(|remark| say(format!("  {remark}")));
+        current = step.sql.as_deref().filter(|_| !step.shadow).unwrap_or(current);
+    }
+}

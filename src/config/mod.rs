@@ -1,0 +1,149 @@
+//! The configuration file.
+
+mod links;
+mod rules;
+mod sections;
+pub mod upstream;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use arelay_chain::{Chain, Document, Link, Options, Refusal, Registry, Shapes, read_text};
+
+use self::links::Links;
+use self::rules::Rule;
+pub use self::sections::{Auth, ClientTls, Key, Limits, Timeouts, Verifiers};
+use self::upstream::Upstream;
+use crate::connect::Address;
+
+/// Where the configuration comes from. The flags and their variables beat the file.
+#[derive(Clone)]
+pub struct Sources {
+    pub file: Option<PathBuf>,
+    pub listen: Option<String>,
+    pub upstream: Option<String>,
+    pub registry: Registry,
+}
+
+pub struct Config {
+    /// Differs for each configuration that this process has loaded.
+    pub version: u64,
+    pub listen: Address,
+    pub admin: Option<Address>,
+    pub threads: usize,
+    pub upstream: Upstream,
+    pub tls: Option<ClientTls>,
+    pub auth: Auth,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub chain: Chain,
+    /// Every middleware that a chain can name.
+    pub links: Vec<Link>,
+    /// Whether any of them depends on the session's settings.
+    pub has_facts: bool,
+    pub rules: Vec<Rule>,
+    pub keys: Vec<Key>,
+    pub shapes: Shapes,
+    /// The files that it was read from.
+    pub files: Vec<PathBuf>,
+}
+
+impl Config {
+    /// All faults come at once, one to a line. The middlewares go on with the counters of `previous`.
+    pub fn load(sources: &Sources, previous: Option<&Config>) -> Result<Arc<Self>, String> {
+        let text = sources.file.as_deref().map(read_text).transpose()?.unwrap_or_default();
+        Self::parse(&text, sources, previous)
+    }
+
+    pub fn parse(text: &str, sources: &Sources, previous: Option<&Config>) -> Result<Arc<Self>, String> {
+        let document = Document::parse(text, sources.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
+        let mut faults = Vec::new();
+        let mut config = Self::read(&document.options(), sources, previous, &mut faults);
+        let file = sources.file.as_ref().map(|file| file.display().to_string()).unwrap_or_default();
+        faults.extend(document.faults().iter().map(|fault| format!("{file}:{}: {}", fault.line.max(1), fault.message)));
+        config.files =
+            sources.file.iter().cloned().chain(document.files()).chain(config.upstream.files.clone()).collect();
+        if faults.is_empty() { Ok(Arc::new(config)) } else { Err(faults.join("\n")) }
+    }
+
+    /// Only `[admin] listen`, so that a probe costs little and survives a fault elsewhere in the file.
+    pub fn admin_address(sources: &Sources) -> Result<Address, String> {
+        let text = sources.file.as_deref().map(read_text).transpose()?.unwrap_or_default();
+        let document = Document::parse(&text, Path::new(""));
+        let address = document.options().table("admin").parse("listen", str::parse);
+        address.ok_or_else(|| "the configuration has no listen under [admin]".to_owned())
+    }
+
+    fn read(options: &Options, sources: &Sources, previous: Option<&Config>, faults: &mut Vec<String>) -> Self {
+        static VERSIONS: AtomicU64 = AtomicU64::new(0);
+        let folder = options.folder();
+        let listen = overridden(options, "listen", &sources.listen, faults, |text, _| text.parse::<Address>());
+        let upstream = overridden(options, "upstream", &sources.upstream, faults, |text, flag| {
+            Upstream::parse(text, if flag { Path::new("") } else { folder })
+        });
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut links = Links::read(options, &sources.registry, previous);
+        let named = links.named(options, "chain").unwrap_or_default();
+        let rules: Vec<_> =
+            options.tables("rule").into_iter().map(|table| (Rule::read(&table, &mut links), table)).collect();
+        let links = links.finish();
+        let empty = Chain::keeping(links.iter().filter(|link| link.traits.stays && !link.shadow).cloned());
+        let chain = empty.append(named).map_err(|refusal| options.fault("chain", refusal.message)).unwrap_or(empty);
+        rules::check(&rules, &chain);
+        let (limits, upstream) = (Limits::read(&options.table("limits")), upstream.unwrap_or_default());
+        Self {
+            version: VERSIONS.fetch_add(1, Relaxed),
+            listen: listen.unwrap_or(Address::Tcp("127.0.0.1".to_owned(), 6543)),
+            admin: options.table("admin").parse("listen", str::parse),
+            threads: options.number("threads", 1..=1024).unwrap_or(cpus),
+            tls: options.has("tls").then(|| ClientTls::read(&options.table("tls"))).flatten(),
+            auth: Auth::read(&options.table("auth")),
+            timeouts: Timeouts::read(&options.table("timeouts"), upstream.connect_timeout),
+            upstream,
+            chain,
+            has_facts: links.iter().any(|link| link.middleware.fact().is_some()),
+            links,
+            rules: rules.into_iter().map(|(rule, _)| rule).collect(),
+            keys: Key::read_all(&options.table("context")),
+            shapes: Shapes::new(limits.shape_cache_bytes),
+            limits,
+            files: Vec::new(),
+        }
+    }
+
+    /// The context key that a setting stands for, if any. The name is in lower case.
+    pub fn key_of<'a>(&'a self, setting: &'a str) -> Option<&'a str> {
+        let followed =
+            || self.keys.iter().find(|key| key.setting.as_deref() == Some(setting)).map(|key| key.name.as_str());
+        setting.strip_prefix("arelay.").or_else(followed)
+    }
+
+    /// The chain and the fixed context of a client.
+    pub fn apply_rules(
+        &self,
+        user: &str,
+        database: &str,
+        application_name: &str,
+    ) -> (Result<Chain, Refusal>, Vec<(String, String)>) {
+        let mut matching = self.rules.iter().filter(|rule| rule.matches([user, database, application_name]));
+        let fixed = rules::fixed_context(matching.clone());
+        (matching.try_fold(self.chain.clone(), |chain, rule| rule.apply(chain)), fixed)
+    }
+}
+
+/// A key that a flag can override. `parse` is told whether the text is the flag's.
+fn overridden<T>(
+    options: &Options,
+    key: &str,
+    flag: &Option<String>,
+    faults: &mut Vec<String>,
+    parse: impl Fn(&str, bool) -> Result<T, String>,
+) -> Option<T> {
+    match flag {
+        Some(text) => {
+            (options.has(key), parse(text, true).map_err(|problem| faults.push(format!("--{key}: {problem}"))).ok()).1
+        }
+        None => options.parse(key, |text| parse(text, false)),
+    }
+}

@@ -1,0 +1,90 @@
+//! `[[rule]]`: a chain and a context for some clients.
+
+use arelay_chain::{Chain, Operator, OperatorKind, Options, Refusal};
+
+use super::links::Links;
+use super::sections::key_name;
+
+const CONDITIONS: [&str; 3] = ["user", "database", "application_name"];
+
+pub struct Rule {
+    /// The names that each of [`CONDITIONS`] may have. None allows any.
+    conditions: [Option<Vec<String>>; 3],
+    operators: Vec<Operator>,
+    context: Vec<(String, String)>,
+}
+
+impl Rule {
+    pub fn read(options: &Options, links: &mut Links) -> Self {
+        let mut operators = Vec::new();
+        for (key, kind) in OperatorKind::ALL {
+            let operator = |links, anchor: &str| Operator { kind, links, anchor: anchor.to_owned() };
+            match kind {
+                OperatorKind::None => {
+                    operators.extend(options.flag(key).filter(|none| *none).map(|_| operator(Vec::new(), "")))
+                }
+                _ if kind.has_anchor() => {
+                    let anchors = options.table(key);
+                    operators.extend(
+                        anchors
+                            .keys()
+                            .into_iter()
+                            .filter_map(|anchor| Some(operator(links.named(&anchors, anchor)?, anchor))),
+                    );
+                }
+                _ => operators.extend(links.named(options, key).map(|links| operator(links, ""))),
+            }
+        }
+        let context = options.map("context", |key, value| key_name(key).map(|key| (key, value.to_owned())));
+        Self { conditions: CONDITIONS.map(|key| options.list(key)), operators, context }
+    }
+
+    pub fn matches(&self, client: [&str; 3]) -> bool {
+        self.conditions
+            .iter()
+            .zip(client)
+            .all(|(names, name)| names.as_ref().is_none_or(|names| names.iter().any(|known| known == name)))
+    }
+
+    /// A client chooses its application name, so a rule that asks for nothing else has only a client's rights.
+    fn is_privileged(&self) -> bool {
+        !matches!(self.conditions, [None, None, Some(_)])
+    }
+
+    pub fn apply(&self, chain: Chain) -> Result<Chain, Refusal> {
+        let apply = if self.is_privileged() { Operator::apply } else { Operator::apply_unprivileged };
+        self.operators.iter().try_fold(chain, |chain, operator| apply(operator, &chain))
+    }
+
+    /// Whether every client of `other` is one of this rule's too.
+    fn covers(&self, other: &Rule) -> bool {
+        self.conditions.iter().zip(&other.conditions).all(|pair| match pair {
+            (Some(wider), Some(narrower)) => narrower.iter().all(|name| wider.contains(name)),
+            (wider, _) => wider.is_none(),
+        })
+    }
+}
+
+/// The values that rules fix, weakest first. A client cannot undo one by choosing its application name.
+pub fn fixed_context<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<(String, String)> {
+    let mut rules: Vec<_> = rules.collect();
+    rules.sort_by_key(|rule| rule.is_privileged());
+    rules.into_iter().flat_map(|rule| rule.context.clone()).collect()
+}
+
+/// Reports each rule that cannot work: after the rules that always come before it, and after any one other.
+pub fn check(rules: &[(Rule, Options)], chain: &Chain) {
+    for (index, (rule, options)) in rules.iter().enumerate() {
+        let earlier = || rules[..index].iter().map(|(earlier, _)| earlier);
+        let after = |also: Option<&Rule>| {
+            let mut applying = earlier()
+                .filter(|earlier| earlier.covers(rule) || also.is_some_and(|also| std::ptr::eq(also, *earlier)));
+            applying.try_fold(chain.clone(), |chain, earlier| earlier.apply(chain)).ok().map(|chain| rule.apply(chain))
+        };
+        if let Some(Err(refusal)) = after(None)
+            && !earlier().any(|other| matches!(after(Some(other)), Some(Ok(_))))
+        {
+            options.fault("", format!("{refusal}. {}", refusal.hint.as_deref().unwrap_or_default()).trim_end());
+        }
+    }
+}

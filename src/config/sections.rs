@@ -1,0 +1,176 @@
+//! The tables of the configuration that hold plain settings.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arelay_chain::{Options, READ_ONLY_KEYS};
+
+use crate::connect::{scram::Verifier, tls};
+
+/// `[context.KEY]`.
+pub struct Key {
+    pub name: String,
+    pub default: Option<String>,
+    pub setting: Option<String>,
+    pub comment: bool,
+}
+
+/// Settings have no case, so keys have none either.
+pub fn key_name(key: &str) -> Result<String, String> {
+    let key = key.to_ascii_lowercase();
+    if READ_ONLY_KEYS.contains(&key.as_str()) || key == "chain" {
+        Err(format!("\"{key}\" is arelay's own key"))
+    } else {
+        Ok(key)
+    }
+}
+
+impl Key {
+    pub fn read_all(options: &Options) -> Vec<Self> {
+        let key = |name: &str| {
+            let table = options.table(name);
+            let (default, comment) = (table.text("default"), table.flag("comment").unwrap_or(false));
+            let setting = table.text("setting").map(|setting| setting.to_ascii_lowercase());
+            Some(Self {
+                name: key_name(name).map_err(|problem| table.fault("", problem)).ok()?,
+                default,
+                setting,
+                comment,
+            })
+        };
+        options.keys().into_iter().filter_map(key).collect()
+    }
+}
+
+pub struct Limits {
+    pub statement: arelay_chain::Limits,
+    pub connections: usize,
+    pub prepared_bytes: usize,
+    pub shape_cache_bytes: usize,
+}
+
+impl Limits {
+    pub fn read(options: &Options) -> Self {
+        let usual = arelay_chain::Limits::default();
+        let statement = arelay_chain::Limits {
+            statement_bytes: options.bytes("statement_bytes").unwrap_or(usual.statement_bytes),
+            tokens: options.number("tokens", 1..=100_000_000).unwrap_or(usual.tokens),
+            nesting: options.number("nesting", 1..=4_500).unwrap_or(usual.nesting),
+        };
+        if !(1 << 10..=1 << 30).contains(&statement.statement_bytes) {
+            options.fault("statement_bytes", "expected a size from 1kB to 1GB");
+        }
+        Self {
+            statement,
+            connections: options.number("connections", 1..=1_000_000).unwrap_or(10_000),
+            prepared_bytes: options.bytes("prepared_bytes").unwrap_or(256 << 20),
+            shape_cache_bytes: options.bytes("shape_cache_bytes").unwrap_or(32 << 20).min(1 << 36),
+        }
+    }
+}
+
+pub struct Timeouts {
+    pub connect: Duration,
+    pub login: Duration,
+    pub drain: Duration,
+    pub keepalive: Duration,
+    pub catalog: Duration,
+}
+
+impl Timeouts {
+    pub fn read(options: &Options, connect: Option<Duration>) -> Self {
+        let seconds = |key, usual| options.duration(key).unwrap_or(Duration::from_secs(usual));
+        Self {
+            connect: connect.unwrap_or(seconds("connect", 5)),
+            login: seconds("login", 30),
+            drain: seconds("drain", 25),
+            keepalive: seconds("keepalive", 60),
+            catalog: seconds("catalog", 30),
+        }
+    }
+}
+
+/// `[tls]`.
+pub struct ClientTls {
+    pub config: Arc<rustls::ServerConfig>,
+    /// The hash of the certificate that SCRAM binds to, if its signature has one.
+    pub binding: Option<Vec<u8>>,
+    pub required: bool,
+}
+
+impl ClientTls {
+    pub fn read(options: &Options) -> Option<Self> {
+        options.require(&["cert", "key"]);
+        let (cert, key, required) =
+            (options.file("cert"), options.file("key"), options.flag("required").unwrap_or(false));
+        let (config, binding) = tls::server_config(&cert?, &key?).map_err(|problem| options.fault("", problem)).ok()?;
+        Some(Self { config, binding, required })
+    }
+}
+
+/// `[auth]`.
+pub struct Auth {
+    /// None relays authentication to the server.
+    pub verifiers: Option<Verifiers>,
+    /// The proxy's own login, for the query and for `check` and `explain`.
+    pub user: Option<String>,
+    pub password: Option<String>,
+    pub database: Option<String>,
+    /// What the made-up salts of unknown users come from. It stays the same across restarts, as real ones do.
+    pub secret: String,
+}
+
+pub enum Verifiers {
+    File(HashMap<String, Verifier>),
+    Query(String),
+}
+
+const USUAL_QUERY: &str = "SELECT passwd, valuntil < now() AS expired FROM pg_catalog.pg_shadow WHERE usename = $1";
+
+impl Auth {
+    pub fn read(options: &Options) -> Self {
+        let terminates = options.choice("mode", &[("relay", false), ("terminate", true)]).unwrap_or(false);
+        let (user, password, database) = (options.text("user"), options.text("password"), options.text("database"));
+        let (file, query) = (options.file("file"), options.text("query"));
+        let secret = format!("{file:?}{user:?}{password:?}");
+        let verifiers = match (file, query) {
+            (Some(_), Some(_)) => (options.fault("query", "give either file or query"), None).1,
+            (Some(_), _) | (_, Some(_)) if !terminates => {
+                (options.fault("mode", "file and query need mode = \"terminate\""), None).1
+            }
+            (Some(text), None) => Some(Verifiers::File(read_verifiers(&text, options))),
+            (None, query) if terminates => {
+                if user.is_none() && !options.has("file") {
+                    options.fault("mode", "terminate needs a file of verifiers, or a user to query them as");
+                }
+                Some(Verifiers::Query(query.unwrap_or_else(|| USUAL_QUERY.to_owned())))
+            }
+            _ => None,
+        };
+        Self { verifiers, user, password, database, secret }
+    }
+}
+
+/// Lines of `"user" "SCRAM-SHA-256$..."`, as PgBouncer has them. The quotes are optional.
+fn read_verifiers(text: &str, options: &Options) -> HashMap<String, Verifier> {
+    let unquoted = |text: &str| {
+        text.strip_prefix('"')
+            .and_then(|text| text.strip_suffix('"'))
+            .map_or(text.to_owned(), |text| text.replace("\"\"", "\""))
+    };
+    let lines =
+        text.lines().map(str::trim).enumerate().filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));
+    let entry = |(index, line): (usize, &str)| {
+        let entry = line
+            .rsplit_once(char::is_whitespace)
+            .and_then(|(user, secret)| Some((unquoted(user.trim()), Verifier::parse(&unquoted(secret))?)));
+        // The line itself may be a password.
+        entry
+            .ok_or_else(|| {
+                options.fault("file", format!("line {} is not a user and a SCRAM-SHA-256 verifier", index + 1))
+            })
+            .ok()
+    };
+    lines.filter_map(entry).collect()
+}

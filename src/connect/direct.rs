@@ -1,0 +1,63 @@
+//! A connection of the proxy's own, for verifiers and for the catalog in `check` and `explain`.
+
+use arelay_chain::{Question, Rows};
+
+use super::scram::Secret;
+use super::{Failure, Stream, read_frame, upstream, write};
+use crate::config::Config;
+use crate::protocol::backend::{self, ErrorResponse};
+use crate::protocol::encoding::Encoding;
+use crate::protocol::startup::Startup;
+use crate::protocol::{self, frontend};
+
+pub struct Direct(Stream);
+
+impl Direct {
+    pub async fn open(config: &Config, user: &str, password: Option<String>, database: &str) -> Result<Self, Failure> {
+        let startup = Startup::new(&[
+            ("user", user),
+            ("database", database),
+            ("application_name", "arelay"),
+            ("client_encoding", "UTF8"),
+        ]);
+        let mut server = upstream::connect(config, &startup).await?;
+        server.log_in(user, password.map(Secret::Password).as_ref()).await?;
+        let mut direct = Self(server.stream);
+        direct.results().await?;
+        Ok(direct)
+    }
+
+    pub async fn ask(&mut self, questions: &[Question]) -> Result<Vec<Rows>, Failure> {
+        let mut out = Vec::new();
+        questions.iter().for_each(|question| frontend::question(&mut out, question.sql.as_bytes(), question));
+        write(&mut self.0, &[&out, frontend::SYNC].concat()).await?;
+        self.results().await
+    }
+
+    async fn results(&mut self) -> Result<Vec<Rows>, Failure> {
+        let (mut results, mut room) = (Vec::<Rows>::new(), 64 << 20);
+        loop {
+            let frame = read_frame(&mut self.0, room).await?;
+            let body = protocol::body(&frame);
+            room -= frame.len();
+            match frame[0] {
+                b'Z' => return Ok(results),
+                b'E' => return Err(Failure::Server(ErrorResponse::decode(body))),
+                b'T' => results.push(Rows {
+                    fields: backend::decode_fields(body, Encoding::Utf8).unwrap_or_default(),
+                    rows: Vec::new(),
+                }),
+                b'D' => results.last_mut().into_iter().for_each(|result| result.rows.extend(backend::decode_row(body))),
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Drop for Direct {
+    /// Says goodbye if that takes no waiting, so that the server logs nothing.
+    fn drop(&mut self) {
+        let _ = std::pin::pin!(write(&mut self.0, frontend::TERMINATE))
+            .poll(&mut std::task::Context::from_waker(std::task::Waker::noop()));
+    }
+}

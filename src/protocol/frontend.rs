@@ -1,0 +1,146 @@
+//! The messages that a client sends.
+
+use arelay_chain::Question;
+use bytes::BufMut;
+
+use super::{Reader, frame, put_text, put_value};
+
+pub const SYNC: &[u8] = b"S\0\0\0\x04";
+pub const FLUSH: &[u8] = b"H\0\0\0\x04";
+pub const TERMINATE: &[u8] = b"X\0\0\0\x04";
+
+/// The name of the proxy's own statement and portal.
+pub const OWN_NAME: &str = "arelay:own";
+
+pub struct Parse<'a> {
+    pub name: &'a [u8],
+    pub sql: &'a [u8],
+    pub types: Vec<u32>,
+}
+
+impl<'a> Parse<'a> {
+    pub fn decode(body: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(body);
+        let parse = Self { name: reader.text()?, sql: reader.text()?, types: reader.list(Reader::u32)? };
+        reader.end(parse)
+    }
+}
+
+pub fn parse(out: &mut Vec<u8>, name: &[u8], sql: &[u8], types: &[u32]) {
+    frame(out, b'P', |out| {
+        put_text(out, name);
+        put_text(out, sql);
+        out.put_u16(types.len() as u16);
+        types.iter().for_each(|oid| out.put_u32(*oid));
+    });
+}
+
+/// A Bind, up to its values.
+#[derive(Clone, Copy)]
+pub struct Bind<'a> {
+    pub portal: &'a [u8],
+    pub statement: &'a [u8],
+    formats: &'a [u8],
+    pub count: usize,
+    /// The values, then the result's formats.
+    pub rest: &'a [u8],
+}
+
+impl<'a> Bind<'a> {
+    pub fn decode(body: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(body);
+        let (portal, statement, formats) = (reader.text()?, reader.text()?, reader.count()?);
+        Some(Self { portal, statement, formats: reader.take(2 * formats)?, count: reader.count()?, rest: reader.0 })
+    }
+
+    /// Whether there is no format, one for all, or one for each value.
+    pub fn has_valid_formats(&self) -> bool {
+        self.formats.len() <= 2 || self.formats.len() == 2 * self.count
+    }
+
+    pub fn format(&self, index: usize) -> i16 {
+        let at = if self.formats.len() == 2 { 0 } else { 2 * index };
+        self.formats.get(at..).and_then(|rest| Reader(rest).i16()).unwrap_or(0)
+    }
+
+    /// The bytes of the values, and those of the result's formats.
+    pub fn split(&self) -> Option<(&'a [u8], &'a [u8])> {
+        let mut reader = Reader(self.rest);
+        (0..self.count).try_for_each(|_| reader.value().map(drop))?;
+        self.rest.split_at_checked(self.rest.len() - reader.0.len())
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = Option<&'a [u8]>> + use<'a> {
+        let mut reader = Reader(self.rest);
+        (0..self.count).map_while(move |_| reader.value())
+    }
+
+    pub fn result_formats(&self) -> Vec<i16> {
+        self.split().and_then(|(_, formats)| Reader(formats).list(Reader::i16)).unwrap_or_default()
+    }
+
+    /// Writes all that comes before the values, with room for `extra` more of them in text format.
+    pub fn put_head(&self, out: &mut Vec<u8>, extra: usize) {
+        put_text(out, self.portal);
+        put_text(out, self.statement);
+        if self.formats.iter().all(|byte| *byte == 0) {
+            out.put_u16(0);
+        } else {
+            out.put_u16((self.count + extra) as u16);
+            (0..self.count).for_each(|index| out.put_i16(self.format(index)));
+            out.put_bytes(0, 2 * extra);
+        }
+        out.put_u16((self.count + extra) as u16);
+    }
+}
+
+pub fn put_formats(out: &mut Vec<u8>, formats: &[i16]) {
+    out.put_u16(formats.len() as u16);
+    formats.iter().for_each(|format| out.put_i16(*format));
+}
+
+pub fn query(out: &mut Vec<u8>, sql: &[u8]) {
+    frame(out, b'Q', |out| put_text(out, sql));
+}
+
+/// The body of Describe or Close: `S` or `P`, and a name.
+pub fn target(body: &[u8]) -> Option<(u8, &[u8])> {
+    let mut reader = Reader(body);
+    let target = (reader.byte().filter(|kind| matches!(kind, b'S' | b'P'))?, reader.text()?);
+    reader.end(target)
+}
+
+pub fn describe(out: &mut Vec<u8>, kind: u8, name: &[u8]) {
+    frame(out, b'D', |out| put_text(out, &[&[kind], name].concat()));
+}
+
+pub fn close(out: &mut Vec<u8>, kind: u8, name: &[u8]) {
+    frame(out, b'C', |out| put_text(out, &[&[kind], name].concat()));
+}
+
+pub fn execute(out: &mut Vec<u8>, portal: &[u8], most_rows: i32) {
+    frame(out, b'E', |out| {
+        put_text(out, portal);
+        out.put_i32(most_rows);
+    });
+}
+
+/// The types of the messages that [`question`] writes. It leaves nothing behind, and replaces nothing of
+/// the client's. It starts with Close because an error may have cut the last one short.
+pub const QUESTION: &[u8] = b"CCPBDECC";
+
+pub fn question(out: &mut Vec<u8>, sql: &[u8], question: &Question) {
+    let name = OWN_NAME.as_bytes();
+    let close_both = |out: &mut Vec<u8>| b"PS".iter().for_each(|kind| close(out, *kind, name));
+    close_both(out);
+    parse(out, name, sql, &[]);
+    frame(out, b'B', |out| {
+        Bind { portal: name, statement: name, formats: &[], count: 0, rest: &[] }
+            .put_head(out, question.parameters.len());
+        question.parameters.iter().for_each(|value| put_value(out, Some(value.as_bytes())));
+        put_formats(out, &question.formats);
+    });
+    describe(out, b'P', name);
+    execute(out, name, 0);
+    close_both(out);
+}

@@ -1,0 +1,142 @@
+//! The first message of a connection, which has no type.
+
+use bytes::BufMut;
+
+use super::{Reader, put_text};
+
+/// The server's own limit.
+pub const LONGEST_STARTUP: usize = 10_000;
+
+pub const SSL_REQUEST: &[u8] = &[0, 0, 0, 8, 4, 210, 22, 47];
+
+#[derive(Debug)]
+pub enum First {
+    Ssl,
+    GssEncryption,
+    /// The process and its secret, as BackendKeyData gave them.
+    Cancel(Vec<u8>),
+    Startup(Startup),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Startup {
+    version: u32,
+    parameters: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+impl First {
+    /// From the message without its length.
+    pub fn decode(body: &[u8]) -> Option<Self> {
+        let mut reader = Reader(body);
+        match reader.u32()? {
+            80877102 => Some(Self::Cancel(reader.0.to_vec())),
+            80877103 => reader.end(Self::Ssl),
+            80877104 => reader.end(Self::GssEncryption),
+            version if version >> 16 == 3 => {
+                let mut parameters = Vec::new();
+                while let name @ [_, ..] = reader.text()? {
+                    parameters.push((name.to_vec(), reader.text()?.to_vec()));
+                }
+                reader.end(Self::Startup(Startup { version, parameters }))
+            }
+            _ => None,
+        }
+    }
+}
+
+pub fn cancel_request(key: &[u8]) -> Vec<u8> {
+    [&(key.len() as u32 + 8).to_be_bytes(), &80877102_u32.to_be_bytes(), key].concat()
+}
+
+/// The server keeps this many bytes of a name.
+pub fn clipped(name: &str) -> &str {
+    &name[..name.floor_char_boundary(63)]
+}
+
+impl Startup {
+    pub fn new(parameters: &[(&str, &str)]) -> Self {
+        Self {
+            version: 3 << 16,
+            parameters: parameters.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect(),
+        }
+    }
+
+    /// The last value counts, as at the server.
+    pub fn get(&self, name: &str) -> Option<String> {
+        let (_, value) = self.parameters.iter().rfind(|(found, _)| found == name.as_bytes())?;
+        Some(String::from_utf8_lossy(value).into_owned()).filter(|value| !value.is_empty())
+    }
+
+    pub fn is_replication(&self) -> bool {
+        // Any value that the server might not take for false counts.
+        let off =
+            |value: &[u8]| ["false", "off", "no", "0"].iter().any(|word| value.eq_ignore_ascii_case(word.as_bytes()));
+        self.parameters.iter().any(|(name, value)| name == b"replication" && !off(value))
+    }
+
+    /// The settings that it asks for, weakest first, with their names in lower case. Those of the proxy
+    /// are taken out, because a pooler behind it would refuse them.
+    pub fn take_settings(&mut self) -> Vec<(String, String)> {
+        let setting = |name: &[u8], value: &[u8]| {
+            (String::from_utf8_lossy(name).to_ascii_lowercase(), String::from_utf8_lossy(value).into_owned())
+        };
+        let is_ours = |(name, _): &(String, String)| name.starts_with("arelay.");
+        let (mut from_options, mut direct) = (Vec::new(), Vec::new());
+        self.parameters.retain_mut(|(name, value)| {
+            if name != b"options" {
+                direct.push(setting(name, value));
+                return !direct.last().is_some_and(is_ours);
+            }
+            let (mut kept, mut words) = (Vec::new(), split_options(value).into_iter());
+            from_options.clear();
+            while let Some(word) = words.next() {
+                let second = if word == b"-c" { words.next() } else { None };
+                let pair = second.as_deref().or(word.strip_prefix(b"-c")).or(word.strip_prefix(b"--"));
+                let found = pair.and_then(|pair| {
+                    pair.iter().position(|byte| *byte == b'=').map(|at| setting(&pair[..at], &pair[at + 1..]))
+                });
+                if !found.as_ref().is_some_and(is_ours) {
+                    kept.extend([word].into_iter().chain(second).map(escape));
+                }
+                from_options.extend(found.map(|(name, value)| (name.replace('-', "_"), value)));
+            }
+            if from_options.iter().any(is_ours) {
+                *value = kept.join(&b' ');
+                return !value.is_empty();
+            }
+            true
+        });
+        from_options.extend(direct);
+        from_options
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u32(self.version);
+        self.parameters.iter().flat_map(|(name, value)| [name, value]).for_each(|text| put_text(&mut body, text));
+        [&(body.len() as u32 + 5).to_be_bytes(), body.as_slice(), &[0]].concat()
+    }
+}
+
+fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t'..=b'\r')
+}
+
+/// Spaces separate the words of `options`, and a backslash takes the next byte as it is.
+fn split_options(options: &[u8]) -> Vec<Vec<u8>> {
+    let (mut words, mut word, mut bytes) = (Vec::new(), Vec::new(), options.iter().copied());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => word.extend(bytes.next()),
+            _ if is_space(byte) => words.push(std::mem::take(&mut word)),
+            _ => word.push(byte),
+        }
+    }
+    words.into_iter().chain([word]).filter(|word| !word.is_empty()).collect()
+}
+
+fn escape(word: Vec<u8>) -> Vec<u8> {
+    word.into_iter()
+        .flat_map(|byte| (is_space(byte) || byte == b'\\').then_some(b'\\').into_iter().chain([byte]))
+        .collect()
+}

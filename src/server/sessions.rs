@@ -1,0 +1,124 @@
+//! The open sessions: how many there are, and how to reach one from outside it.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::task::{Poll, Waker};
+
+use super::Proxy;
+use crate::connect::Address;
+use crate::lock;
+
+#[derive(Default)]
+pub struct Seats(Arc<AtomicUsize>);
+
+/// One place under a limit, until it is dropped.
+pub struct Seat(Arc<AtomicUsize>);
+
+impl Seats {
+    pub fn take(&self, limit: usize) -> Option<Seat> {
+        self.0
+            .fetch_update(Ordering::AcqRel, Ordering::Acquire, |taken| (taken < limit).then_some(taken + 1))
+            .ok()
+            .map(|_| Seat(self.0.clone()))
+    }
+
+    pub fn taken(&self) -> usize {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::AcqRel);
+    }
+}
+
+struct Handle {
+    address: Address,
+    /// The server's own key, so that the process that a client sees is the real one.
+    key: OnceLock<Vec<u8>>,
+    cancels: AtomicUsize,
+    /// A task keeps its waker, so that one is stored once and costs nothing for each query.
+    waker: OnceLock<Waker>,
+}
+
+impl Handle {
+    fn wake(&self) {
+        self.waker.get().into_iter().for_each(Waker::wake_by_ref);
+    }
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    all: Mutex<HashMap<u64, Arc<Handle>>>,
+    by_key: Mutex<HashMap<Vec<u8>, Arc<Handle>>>,
+    next: AtomicU64,
+}
+
+/// While this exists, its session sends nothing to the server.
+pub struct Cancelling(Arc<Handle>);
+
+impl Sessions {
+    pub fn cancel(&self, key: &[u8]) -> Option<Cancelling> {
+        let handle = lock(&self.by_key).get(key)?.clone();
+        handle.cancels.fetch_add(1, Ordering::AcqRel);
+        Some(Cancelling(handle))
+    }
+
+    pub fn wake_all(&self) {
+        lock(&self.all).values().for_each(|handle| handle.wake());
+    }
+}
+
+impl Cancelling {
+    pub fn address(&self) -> &Address {
+        &self.0.address
+    }
+}
+
+impl Drop for Cancelling {
+    fn drop(&mut self) {
+        self.0.cancels.fetch_sub(1, Ordering::AcqRel);
+        self.0.wake();
+    }
+}
+
+/// A session's entry, until it is dropped.
+pub struct Registration {
+    proxy: Arc<Proxy>,
+    id: u64,
+    handle: Arc<Handle>,
+}
+
+impl Registration {
+    pub fn new(proxy: Arc<Proxy>, address: Address) -> Self {
+        let handle =
+            Arc::new(Handle { address, key: OnceLock::new(), cancels: AtomicUsize::new(0), waker: OnceLock::new() });
+        let id = proxy.sessions.next.fetch_add(1, Ordering::Relaxed);
+        lock(&proxy.sessions.all).insert(id, handle.clone());
+        Self { proxy, id, handle }
+    }
+
+    /// Lets others wake the calling task.
+    pub fn listen(&self) -> impl Future<Output = ()> {
+        std::future::poll_fn(|context| Poll::Ready(drop(self.handle.waker.set(context.waker().clone()))))
+    }
+
+    pub fn set_key(&self, key: &[u8]) {
+        if self.handle.key.set(key.to_vec()).is_ok() {
+            lock(&self.proxy.sessions.by_key).insert(key.to_vec(), self.handle.clone());
+        }
+    }
+
+    pub fn is_cancelling(&self) -> bool {
+        self.handle.cancels.load(Ordering::Acquire) > 0
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        lock(&self.proxy.sessions.all).remove(&self.id);
+        self.handle.key.get().into_iter().for_each(|key| drop(lock(&self.proxy.sessions.by_key).remove(key)));
+    }
+}

@@ -1,0 +1,145 @@
+//! Errors in both directions: the server's are explained in the client's terms, and the proxy's are sent
+//! in their turn.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use arelay_chain::{Refusal, Scan, Source};
+
+use super::expect::{Expect, Kind, Mode, Text};
+use super::{Flow, Session, Stop};
+use crate::lock;
+use crate::protocol::backend::ErrorResponse;
+use crate::protocol::frontend::{self, OWN_NAME};
+
+/// A refusal goes to the server as this, so that it aborts what a real error would and comes in order.
+pub const FAILING_SQL: &str = "SELECT 'refused by arelay'::pg_catalog.int4";
+const FAILING_CODE: &str = "22P02";
+
+impl Session {
+    /// Ends the message at hand with an error.
+    pub(super) async fn fail(&mut self, tag: u8, stop: Stop) -> Flow {
+        match stop {
+            Stop::End(_) => Err(stop),
+            _ if matches!(tag, b'Q' | b'F') => self.fail_query(stop).await,
+            Stop::Refused(refusal) if !self.skipping => {
+                self.send_failure(*refusal);
+                Ok(())
+            }
+            Stop::Failed(error) => {
+                error.encode(&mut self.client.output);
+                self.skipping = true;
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails the open batch. Nothing more of it is sent, whether or not the error has come yet.
+    pub(super) fn send_failure(&mut self, refusal: Refusal) {
+        self.count_refusal(&refusal);
+        frontend::parse(&mut self.server.output, OWN_NAME.as_bytes(), FAILING_SQL.as_bytes(), &[]);
+        self.expect(Expect::new(Kind::Parse, Mode::Silent).with(|rare| rare.refusal = Some(refusal)));
+        self.skipping = true;
+    }
+
+    pub(super) fn count_refusal(&self, refusal: &Refusal) {
+        let link = self.who.config.links.iter().find(|link| refusal.middleware.as_deref() == Some(&link.name));
+        link.map_or(&self.proxy.metrics.own_refusals, |link| &link.counters.refusals).fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn on_error(&mut self, mut error: ErrorResponse) -> Flow {
+        self.incoming.copying = false;
+        // The commit failed, so the client must not get the CommandComplete that waited for it.
+        self.client.drop_held();
+        let Some(failed) = self.queue.front().filter(|_| !error.is_fatal()) else {
+            self.incoming.has_said_goodbye |= error.is_fatal();
+            error.encode(&mut self.client.output);
+            return Ok(());
+        };
+        let (kind, mode) = (failed.kind, failed.mode);
+        error = self.explained(error, failed);
+        // The server skips the rest of a simple query, and after any other message all up to a Sync.
+        let ends_skip = |expect: &Expect| {
+            expect.kind == Kind::Sync || (expect.kind == Kind::Ready && matches!(kind, Kind::Piece | Kind::Ready))
+        };
+        let end = self.queue.iter().position(ends_skip);
+        self.skipping |= end.is_none();
+        self.batch_open |= end.is_none();
+        self.chunk.failed |= self.chunk.was_cut && kind == Kind::Piece;
+        let dropped: Vec<_> = self.queue.drain(..end.unwrap_or(self.queue.len())).collect();
+        self.batches.1 += dropped.iter().filter(|expect| expect.is_boundary()).count() as u64;
+        if let Some(watch) =
+            dropped.iter().find(|expect| matches!(expect.kind, Kind::Execute | Kind::Piece)).and_then(Expect::watch)
+        {
+            lock(watch).finish(
+                None,
+                Some((&error.code(), &self.reading.encoding.decode_lossy(error.get(b'M').unwrap_or_default()))),
+            );
+        }
+        for (index, rare) in
+            dropped.into_iter().enumerate().rev().filter_map(|(index, expect)| Some((index, expect.rare?)))
+        {
+            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo, index == 0));
+        }
+        self.confirmed.fail();
+        self.reassume();
+        match mode {
+            Mode::Own if !matches!(kind, Kind::Sync | Kind::Ready) => {
+                self.incoming.own.get_or_insert_default().error = Some(error)
+            }
+            _ => error.encode(&mut self.client.output),
+        }
+        Ok(())
+    }
+
+    fn explained(&self, mut error: ErrorResponse, failed: &Expect) -> ErrorResponse {
+        let encoding = self.reading.encoding;
+        // In a failed transaction the server's own error is the right one, except for those that it would find first.
+        let meant =
+            |refusal: &&Refusal| error.code() == FAILING_CODE || (error.code() == "25P02" && matches!(refusal.code, "42601" | "26000" | "08P01"));
+        if let Some(refusal) = failed.rare.as_ref().and_then(|rare| rare.refusal.as_ref()).filter(meant) {
+            return ErrorResponse::of(refusal, "ERROR", encoding);
+        }
+        if let Some(refusal) =
+            Refusal::raised_in(&error.code(), &encoding.decode_lossy(error.get(b'M').unwrap_or_default()))
+        {
+            self.count_refusal(&refusal);
+            return ErrorResponse::of(&refusal, "ERROR", encoding);
+        }
+        // A deferred constraint fails at the commit, when its statement is long gone.
+        if failed.plan.as_ref().is_some_and(|plan| plan.hides_detail) || self.confirmed.hides_detail {
+            error.remove(b'D');
+        }
+        let holder = if failed.kind == Kind::Piece {
+            self.queue.iter().find(|expect| expect.is_boundary())
+        } else {
+            Some(failed)
+        };
+        if let Some(text) = holder.and_then(|expect| expect.text.as_ref())
+            && let Ok(position) = error.text(b'P').parse::<usize>()
+        {
+            match text.original_position(position) {
+                Some(position) => error.set(b'P', position.to_string()),
+                None => {
+                    error.remove(b'P');
+                    error.set(b'p', position.to_string());
+                    error.set(b'q', encoding.encode_lossy(&text.sent));
+                }
+            }
+        }
+        error
+    }
+}
+
+impl Text {
+    /// Positions count characters from 1. None for one that lies in added text.
+    fn original_position(&self, position: usize) -> Option<usize> {
+        let offset =
+            self.sent.char_indices().nth(position.checked_sub(1)?).map_or(self.sent.len(), |(offset, _)| offset);
+        let part = self.parts.iter().rfind(|part| part.sent.start <= offset).filter(|part| offset <= part.sent.end)?;
+        let sql = self.original.get(part.original.clone())?;
+        let source = Source { sql, scan: &Scan::of(sql, self.strings) };
+        let within = part.plan.original_offset(source, self.sent.get(part.sent.clone())?, offset - part.sent.start)?;
+        Some(self.original.get(..part.original.start + within)?.chars().count() + 1)
+    }
+}

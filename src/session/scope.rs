@@ -1,0 +1,216 @@
+//! Where a statement's chain and context come from.
+
+use std::sync::Arc;
+
+use arelay_chain::{Chain, Operator, READ_ONLY_KEYS, Refusal, Source, Values, comment_pairs};
+
+use super::settings::Settings;
+use crate::config::Config;
+use crate::protocol::startup::clipped;
+
+/// The key under which a session's chain expression is kept.
+pub const CHAIN: &str = "chain";
+
+pub type Pairs = Vec<(String, String)>;
+
+/// Who a client is, and what the configuration gives it.
+pub struct Client {
+    pub config: Arc<Config>,
+    pub user: String,
+    pub database: String,
+    pub application_name: String,
+    address: String,
+    /// Rules see the name that the client connected with.
+    first_application_name: String,
+    /// The settings of the connection string that are the proxy's or might be followed.
+    options: Pairs,
+    ruled: Result<Chain, Refusal>,
+    fixed: Pairs,
+    /// The keys that the session has set at some time. As at the server, SHOW knows those from then on.
+    seen: Vec<Arc<str>>,
+    /// The chains that the last few expressions gave.
+    recent: Vec<(String, String, Chain)>,
+}
+
+impl Client {
+    /// `settings` are those of the startup message, weakest first.
+    pub fn new(config: Arc<Config>, user: &str, database: &str, address: String, mut settings: Pairs) -> Self {
+        let named = settings
+            .iter()
+            .rfind(|(name, _)| name == "application_name")
+            .map(|(_, value)| value.clone())
+            .unwrap_or_default();
+        settings.retain(|(name, _)| name.contains('.') || config.key_of(name).is_some());
+        let (user, database) = (clipped(user).to_owned(), clipped(database).to_owned());
+        let (ruled, fixed) = config.apply_rules(&user, &database, &named);
+        let (application_name, recent) = (named.clone(), Vec::new());
+        Self {
+            config,
+            user,
+            database,
+            application_name,
+            address,
+            first_application_name: named,
+            options: settings,
+            ruled,
+            fixed,
+            seen: Vec::new(),
+            recent,
+        }
+    }
+
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        (self.ruled, self.fixed) = config.apply_rules(&self.user, &self.database, &self.first_application_name);
+        self.recent.clear();
+        self.config = config;
+    }
+
+    /// The chain that the session starts with, if its connection string is in order.
+    pub fn admit(&mut self) -> Result<Chain, Refusal> {
+        let keys = self.options.iter().filter_map(|(name, value)| Some((self.config.key_of(name)?, value)));
+        keys.into_iter().try_for_each(|(key, value)| self.check(key, Some(value)))?;
+        self.chain(&Settings::default(), &[])
+    }
+
+    /// The chain that the rules give, which a client cannot weaken.
+    pub fn ruled(&self) -> Result<Chain, Refusal> {
+        self.ruled.clone()
+    }
+
+    /// Whether the client may give a key this value, or reset it.
+    pub fn check(&self, key: &str, value: Option<&str>) -> Result<(), Refusal> {
+        if READ_ONLY_KEYS.contains(&key) {
+            return Err(
+                Refusal::denied(format!("the context key \"{key}\" is read-only")).hint("Use a key of your own.")
+            );
+        }
+        match (value, self.fixed.iter().rfind(|(name, _)| name == key)) {
+            (Some(value), _) if key == CHAIN => self.applied(self.ruled()?, value).map(drop),
+            (Some(value), Some((_, fixed))) if value != fixed => {
+                Err(Refusal::denied(format!("the context key \"{key}\" is fixed by a rule"))
+                    .hint("Connect as another user, or change the [[rule]]."))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn see(&mut self, key: &Arc<str>) {
+        if self.seen.len() < 256 && !self.seen.contains(key) {
+            self.seen.push(key.clone());
+        }
+    }
+
+    pub fn has_seen(&self, key: &str) -> bool {
+        self.seen.iter().any(|seen| &**seen == key) || self.config.keys.iter().any(|known| known.name == key)
+    }
+
+    fn applied(&self, chain: Chain, expression: &str) -> Result<Chain, Refusal> {
+        Operator::parse(expression, &self.config.links)?
+            .iter()
+            .try_fold(chain, |chain, operator| operator.apply_unprivileged(&chain))
+    }
+
+    pub(super) fn chain(&mut self, settings: &Settings, comment: &[(String, String)]) -> Result<Chain, Refusal> {
+        let session = settings.get(CHAIN).or_else(|| self.option(CHAIN)).unwrap_or_default();
+        let statement = last(comment, CHAIN).unwrap_or_default();
+        if session.is_empty() && statement.is_empty() {
+            return self.ruled();
+        }
+        if let Some((_, _, chain)) =
+            self.recent.iter().find(|(first, second, _)| first == session && second == statement)
+        {
+            return Ok(chain.clone());
+        }
+        let made =
+            (session.to_owned(), statement.to_owned(), self.applied(self.applied(self.ruled()?, session)?, statement)?);
+        self.recent.truncate(3);
+        self.recent.insert(0, made.clone());
+        Ok(made.2)
+    }
+
+    fn option(&self, key: &str) -> Option<&str> {
+        self.options.iter().rfind(|(name, _)| self.config.key_of(name) == Some(key)).map(|(_, value)| value.as_str())
+    }
+
+    /// The keys that a statement's comments set.
+    pub fn comment(&self, source: Source) -> Result<Pairs, Refusal> {
+        let mut pairs = Pairs::new();
+        let any_allowed = self.config.keys.iter().any(|key| key.comment);
+        for (name, value) in
+            source.comments().filter(|text| any_allowed || text.contains("arelay.")).flat_map(comment_pairs)
+        {
+            let (key, ours) = name.strip_prefix("arelay.").map_or((name, false), |key| (key, true));
+            if self.config.keys.iter().any(|known| known.comment && known.name == key) {
+                self.check(key, Some(&value))?;
+            } else if !ours {
+                continue;
+            } else if key != CHAIN {
+                let refusal = Refusal::denied(format!("a comment may not set the context key \"{key}\""));
+                return Err(refusal.hint(format!("Allow it with comment = true under [context.{key}].")));
+            }
+            pairs.retain(|(other, _)| other != key);
+            pairs.push((key.to_owned(), value.into_owned()));
+        }
+        Ok(pairs)
+    }
+
+    /// The chain and the context of a statement in a session that has set nothing.
+    pub fn fresh(&mut self, source: Source) -> Result<(Chain, Pairs), Refusal> {
+        let (settings, comment) = (Settings::default(), self.comment(source)?);
+        let scope = Scope { who: self, settings: &settings, comment: &comment };
+        let values =
+            scope.keys().into_iter().filter_map(|key| Some((key.clone(), scope.get(&key)?.to_owned()))).collect();
+        Ok((self.chain(&settings, &comment)?, values))
+    }
+}
+
+fn last<'a>(pairs: &'a [(String, String)], key: &str) -> Option<&'a str> {
+    pairs.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.as_str())
+}
+
+/// One statement's context.
+pub struct Scope<'a> {
+    pub who: &'a Client,
+    pub settings: &'a Settings,
+    pub comment: &'a [(String, String)],
+}
+
+impl Scope<'_> {
+    /// As `get`, but an empty value is not taken for a missing one.
+    pub fn raw(&self, key: &str) -> Option<&str> {
+        let who = self.who;
+        let default = || who.config.keys.iter().find(|known| known.name == key)?.default.as_deref();
+        match key {
+            "user" => Some(&who.user),
+            "database" => Some(&who.database),
+            "application_name" => Some(&who.application_name),
+            "client_address" => Some(&who.address),
+            _ => last(&who.fixed, key)
+                .or_else(|| last(self.comment, key))
+                .or_else(|| self.settings.get(key))
+                .or_else(|| who.option(key))
+                .or_else(default),
+        }
+    }
+}
+
+impl Values for Scope<'_> {
+    fn get(&self, key: &str) -> Option<&str> {
+        self.raw(key).filter(|value| !value.is_empty())
+    }
+
+    fn keys(&self) -> Vec<String> {
+        let who = self.who;
+        let given = who.fixed.iter().chain(self.comment).map(|(key, _)| key.as_str());
+        let options = who.options.iter().filter_map(|(name, _)| who.config.key_of(name));
+        let all = READ_ONLY_KEYS
+            .into_iter()
+            .chain(given)
+            .chain(options)
+            .chain(self.settings.keys())
+            .chain(who.config.keys.iter().map(|key| key.name.as_str()));
+        let unique: std::collections::BTreeSet<_> =
+            all.filter(|key| *key != CHAIN && self.get(key).is_some()).collect();
+        unique.into_iter().map(str::to_owned).collect()
+    }
+}

@@ -1,0 +1,294 @@
+//! The simple protocol: one message with any number of statements.
+//!
+//! The statements usually go on as one message. When one of them cannot be rewritten until those before it
+//! have run, the text is cut there, and a BEGIN of the proxy's keeps the parts in one transaction.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arelay_arel::{Lexer, Statement, Strings};
+use arelay_chain::{Holes, Refusal, Scan, Source};
+
+use super::errors::FAILING_SQL;
+use super::execute::{Bound, Decision, Run};
+use super::expect::{Expect, Kind, Mode, Part, Text};
+use super::settings::Change;
+use super::{Flow, Session, Stop, malformed};
+use crate::protocol::{self, Reader, frontend};
+
+/// Each statement holds some memory until it is answered.
+const MOST_PIECES: usize = 10_000;
+
+#[derive(Default)]
+pub struct Chunk {
+    original: Option<Arc<str>>,
+    strings: Strings,
+    /// Where the statements start that have not been added.
+    unread: usize,
+    copies: bool,
+    sent: String,
+    parts: Vec<Part>,
+    expects: Vec<Expect>,
+    /// Its last statement ends a transaction, so a cut after it has nothing to hold together.
+    ends_transaction: bool,
+    /// Some of the query has been dealt with, and the client is owed its ReadyForQuery.
+    pub was_cut: bool,
+    pub failed: bool,
+}
+
+impl Chunk {
+    pub fn has_pieces(&self) -> bool {
+        !self.expects.is_empty()
+    }
+
+    /// Adds a statement of the proxy's. The line break ends a comment that the text may end in.
+    fn add_own(&mut self, sql: &str, expect: Expect) {
+        self.sent.extend([if self.has_pieces() { "\n;" } else { "" }, sql]);
+        self.expects.push(expect);
+    }
+}
+
+fn own_piece(change: Change) -> Expect {
+    Expect::new(Kind::Piece, Mode::Silent).with(|rare| rare.changes.push(change))
+}
+
+/// The text with each string that has a backslash written as `E'...'`, which always reads the same.
+fn with_escaped_strings(sql: &str, strings: Strings) -> String {
+    let (mut out, mut copied) = (String::new(), 0);
+    for token in Lexer::new(sql, strings).filter(|token| token.is_constant() && token.text(sql).contains('\\')) {
+        let (prefix, quoted) = match token.text(sql).split_at_checked(1) {
+            Some(("'", _)) => (" E", token.text(sql)),
+            Some(("n" | "N", quoted)) => (" NCHAR E", quoted),
+            _ => continue,
+        };
+        let backslash = if strings == Strings::Standard { r"\\" } else { r"\" };
+        out.extend([&sql[copied..token.start], prefix, &quoted.replace('\\', backslash)]);
+        copied = token.end;
+    }
+    out + &sql[copied..]
+}
+
+impl Session {
+    pub(super) async fn on_query(&mut self, body: &[u8]) -> Flow {
+        let mut reader = Reader(body);
+        let bytes = reader.text().and_then(|text| reader.end(text)).ok_or_else(malformed)?;
+        let Some(text) = self.read_text(bytes).await? else {
+            let mut frame = Vec::new();
+            protocol::frame(&mut frame, b'Q', |out| out.extend_from_slice(body));
+            self.forward_unread(b'Q', &frame)?;
+            return Box::pin(self.drain()).await;
+        };
+        let original: Arc<str> = text.into();
+        (self.chunk.original, self.chunk.strings) = (Some(original.clone()), self.reading.strings);
+        let mut scan = std::mem::take(&mut self.scan);
+        let result = self.add_pieces(&original, &mut scan).await;
+        self.scan = scan;
+        result?;
+        self.end_query().await
+    }
+
+    async fn add_pieces(&mut self, original: &str, scan: &mut Scan) -> Flow {
+        let mut start = 0;
+        loop {
+            let length = scan.read(&original[start..], self.chunk.strings, self.who.config.limits.statement.tokens);
+            let (source, last) =
+                (Source { sql: &original[start..start + length], scan }, start + length == original.len());
+            let before = |mut refusal: Box<Refusal>| {
+                refusal.position = refusal.position.map(|position| position + original[..start].chars().count());
+                Stop::Refused(refusal)
+            };
+            self.chunk.unread = start;
+            match self.add_piece(source, start, last).await {
+                Err(Stop::Refused(refusal)) => return Err(before(refusal)),
+                result => result?,
+            }
+            if last {
+                return Ok(());
+            }
+            if self.chunk.expects.len() >= MOST_PIECES {
+                Box::pin(self.settle()).await?;
+            }
+            start += length;
+        }
+    }
+
+    async fn add_piece(&mut self, source: Source<'_>, start: usize, last: bool) -> Flow {
+        let resolved = self.resolve(source, &[], &[]).await?;
+        let (plan, mut sql) = (&resolved.plan, String::new());
+        match &resolved.substitute {
+            Some((substitute, _)) => sql.push_str(substitute),
+            None if plan.changes_text() => {
+                sql.reserve(source.sql.len() + 256);
+                plan.render(source, &self.scope(&resolved.comment), Holes::Constants, &mut sql);
+            }
+            None => {}
+        }
+        let changed = !sql.is_empty();
+        self.encode(if changed { &sql } else { source.sql })?;
+        let outer = Run {
+            source,
+            sql: if changed { &sql } else { source.sql },
+            plan,
+            chain: &resolved.chain,
+            comment: &resolved.comment,
+            prepares: true,
+        };
+        let inner = if plan.effects.command.is_some() { Box::pin(self.executed_by(outer)).await? } else { None };
+        let run = inner.as_deref().map_or(outer, |inner| Run::of(inner, false));
+        let bound = Bound { parameters: inner.is_none().then_some(&[]), formats: &[] };
+        let (mut expect, waits) = match self.decide(run, bound, Kind::Piece).await? {
+            Decision::Send(expect, waits) => (expect, waits),
+            Decision::Answer(answer) => return Box::pin(self.answer_piece(run.plan, *answer)).await,
+        };
+        expect.tag = resolved.substitute.as_ref().map(|(_, tag)| *tag).or(expect.tag);
+        let chunk = &mut self.chunk;
+        let from = chunk.sent.len();
+        chunk.sent.push_str(outer.sql);
+        chunk.parts.push(Part {
+            original: start..start + source.sql.len(),
+            sent: from..chunk.sent.len(),
+            plan: plan.clone(),
+        });
+        chunk.sent.push_str(if changed && !last { ";" } else { "" });
+        // The server commits before it completes the last statement, and the proxy's COMMIT comes after.
+        if last && waits && !plan.effects.copies && (!self.assumed.in_block || self.assumed.hidden) {
+            expect.rare().held = true;
+        }
+        chunk.expects.push(expect);
+        (chunk.ends_transaction, chunk.unread) = (run.ends_transaction(), start + source.sql.len());
+        // A COPY needs no wait inside the text, only at its end.
+        chunk.copies |= plan.effects.copies;
+        if waits && !plan.effects.copies { Box::pin(self.wait_for(run)).await } else { Ok(()) }
+    }
+
+    /// Forgets the statements that have not been sent.
+    fn take_back(&mut self) {
+        for rare in std::mem::take(&mut self.chunk.expects).into_iter().rev().filter_map(|expect| expect.rare) {
+            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo, false));
+        }
+        self.chunk.sent.clear();
+        self.chunk.parts.clear();
+        self.reassume();
+    }
+
+    /// Sends the statements that are waiting, with more to follow.
+    pub(super) fn cut(&mut self) -> Flow {
+        if !self.chunk.has_pieces() {
+            return Ok(());
+        }
+        // The server runs nothing of a text that has a syntax error anywhere.
+        if !self.chunk.was_cut
+            && let Some(original) = self.chunk.original.clone().filter(|original| self.chunk.unread < original.len())
+            && original.len() < 1 << 20
+            && let Err(error @ arelay_arel::Error::Syntax { .. }) =
+                arelay_chain::blocking(|| Statement::check_syntax(&original, self.chunk.strings))
+            && self.who.ruled()?.is_strict()
+        {
+            self.take_back();
+            let before = original[..self.chunk.unread].chars().count();
+            let refusal = Refusal::from(error);
+            return Err(Refusal {
+                position: refusal.position.and_then(|position| position.checked_sub(before)),
+                ..refusal
+            }
+            .into());
+        }
+        // BEGIN takes in the statements before it in the same text.
+        if !self.assumed.in_block && !self.chunk.ends_transaction {
+            self.assumed.apply(&Change::BeginHidden);
+            self.chunk.add_own("BEGIN", own_piece(Change::BeginHidden));
+        }
+        self.chunk.was_cut = true;
+        self.send_chunk(Mode::Silent);
+        Ok(())
+    }
+
+    fn send_chunk(&mut self, mode: Mode) {
+        let (mut sent, mut parts) = (std::mem::take(&mut self.chunk.sent), std::mem::take(&mut self.chunk.parts));
+        // The server would have read the whole text by the rules that held at its start.
+        if self.reading.strings != self.chunk.strings {
+            (sent, parts) = (with_escaped_strings(&sent, self.chunk.strings), Vec::new());
+        }
+        frontend::query(&mut self.server.output, &self.reading.encoding.encode_lossy(&sent));
+        let original = self.chunk.original.clone().filter(|original| **original != *sent);
+        let text = original.map(|original| Arc::new(Text { original, sent, strings: self.chunk.strings, parts }));
+        self.queue.extend(self.chunk.expects.drain(..));
+        self.expect(Expect { text, since: Some(Instant::now()), ..Expect::new(Kind::Ready, mode) });
+        // A simple query takes the place of the unnamed statement and portal.
+        self.ledger.close("");
+        self.ledger.put_portal("", None);
+    }
+
+    async fn end_query(&mut self) -> Flow {
+        let result = if self.chunk.was_cut || !self.transaction.participants.is_empty() {
+            Box::pin(self.end_in_steps()).await
+        } else {
+            self.send_chunk(Mode::Visible);
+            if self.chunk.copies { Box::pin(self.drain()).await } else { Ok(()) }
+        };
+        if result.is_ok() {
+            let mut expects = std::mem::take(&mut self.chunk.expects);
+            expects.shrink_to(2);
+            self.chunk = Chunk { expects, ..Chunk::default() };
+        }
+        result
+    }
+
+    async fn end_in_steps(&mut self) -> Flow {
+        self.chunk.was_cut = true;
+        let refusing = self.chunk.failed
+            || self.chunk.expects.iter().any(|expect| expect.rare.as_ref().is_some_and(|rare| rare.refusal.is_some()));
+        if !refusing && (!self.assumed.in_block || self.assumed.hidden) {
+            self.ask_participants()?;
+            self.chunk.expects.last_mut().into_iter().for_each(|last| last.rare().held = true);
+            if self.assumed.hidden {
+                self.chunk.add_own("COMMIT", own_piece(Change::Commit { chain: false }));
+            }
+        }
+        if self.chunk.has_pieces() {
+            self.send_chunk(Mode::Silent);
+        } else if self.batch_open {
+            self.send(frontend::SYNC, Expect::new(Kind::Sync, Mode::Silent));
+        }
+        self.drain().await?;
+        if self.confirmed.hidden && self.status != b'I' {
+            self.chunk.add_own("ROLLBACK", own_piece(Change::Rollback { chain: false }));
+            self.send_chunk(Mode::Silent);
+            self.drain().await?;
+        }
+        self.announce_ready().await
+    }
+
+    /// Ends a simple query or a function call with an error, after the statements before it have run.
+    pub(super) async fn fail_query(&mut self, mut stop: Stop) -> Flow {
+        loop {
+            match stop {
+                Stop::End(_) => return Err(stop),
+                // The server ignores a query that comes between an error and its Sync.
+                Stop::Skipped if self.skipping => {
+                    self.chunk = Chunk::default();
+                    return Ok(());
+                }
+                Stop::Skipped => {}
+                Stop::Failed(error) => {
+                    error.encode(&mut self.client.output);
+                    (self.chunk.was_cut, self.chunk.failed) = (true, true);
+                }
+                Stop::Refused(refusal) => {
+                    if refusal.code == "42601" && refusal.middleware.is_none() {
+                        self.take_back();
+                    }
+                    self.count_refusal(&refusal);
+                    self.chunk.add_own(
+                        FAILING_SQL,
+                        Expect::new(Kind::Piece, Mode::Silent).with(|rare| rare.refusal = Some(*refusal)),
+                    );
+                }
+            }
+            match self.end_query().await {
+                Ok(()) => return Ok(()),
+                Err(next) => stop = next,
+            }
+        }
+    }
+}

@@ -1,0 +1,38 @@
+mod postgres;
+mod process;
+mod proxy;
+pub mod wire;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use self::postgres::{Cluster, Database, server, tool};
+pub use self::process::{Daemon, free_port, output, unprivileged};
+pub use self::proxy::{Proxy, arelay};
+pub use self::wire::{Reply, Wire};
+
+pub const BLOG: &str = include_str!("../../cases/blog.sql");
+
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Waits for something that must happen soon. The time is no measure of speed, only a way to fail.
+#[track_caller]
+pub fn eventually(what: &str, mut test: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !test() {
+        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// The statements of scoping.sql.
+pub fn scoping_cases() -> Vec<&'static str> {
+    include_str!("../../cases/scoping.sql").lines().filter(|line| !line.is_empty() && !line.starts_with("--")).collect()
+}
+
+/// A number from the environment, for longer runs than the usual.
+pub fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |value| value.parse().expect(name))
+}

@@ -1,0 +1,133 @@
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::{Daemon, Proxy, Reply, Wire, eventually, free_port, output, repository, unprivileged};
+
+/// A program of PostgreSQL's. `ARELAY_PG_BIN` chooses the server; a client that it lacks is the system's.
+pub fn tool(name: &str) -> PathBuf {
+    static SYSTEM: LazyLock<PathBuf> =
+        LazyLock::new(|| output(&mut Command::new(repository("scripts/pg-bin"))).trim().into());
+    let chosen = std::env::var_os("ARELAY_PG_BIN").map(|folder| PathBuf::from(folder).join(name));
+    chosen.filter(|path| path.exists()).unwrap_or_else(|| SYSTEM.join(name))
+}
+
+pub struct Cluster {
+    pub port: u16,
+    pub folder: PathBuf,
+    pub daemon: Daemon,
+}
+
+/// The server that most tests share.
+pub fn server() -> &'static Cluster {
+    static SHARED: LazyLock<Cluster> = LazyLock::new(|| Cluster::start(&[], &[]));
+    &SHARED
+}
+
+/// Roles whose names start with a method's must use it, and all others are trusted.
+const HBA: &str = "local all all trust
+hostssl all +needs_tls 127.0.0.1/32 scram-sha-256
+host all +needs_tls 127.0.0.1/32 reject
+host all +by_scram 127.0.0.1/32 scram-sha-256
+host all +by_md5 127.0.0.1/32 md5
+host all +by_password 127.0.0.1/32 password
+host all all 127.0.0.1/32 trust
+host replication all 127.0.0.1/32 trust
+";
+
+impl Cluster {
+    /// `files` go into the data folder.
+    pub fn start(settings: &[&str], files: &[(&str, &str)]) -> Self {
+        let (folder, port) = (Daemon::folder(), free_port());
+        let (path, data) = (folder.path().to_owned(), folder.path().join("data"));
+        output(unprivileged(
+            Command::new(tool("initdb"))
+                .args(["-U", "postgres", "-E", "UTF8", "--locale=C", "--no-sync", "-D"])
+                .arg(&data),
+        ));
+        for (name, text) in [("pg_hba.conf", HBA)].iter().chain(files) {
+            output(unprivileged(
+                Command::new("sh").args(["-c", r#"umask 077; printf %s "$1" >"$0""#]).arg(data.join(name)).arg(text),
+            ));
+        }
+        let usual = [
+            "fsync=off",
+            "listen_addresses=127.0.0.1",
+            "max_connections=300",
+            "max_prepared_transactions=5",
+            "jit=off",
+            "TimeZone=UTC",
+            "autovacuum=off",
+        ];
+        let mut arguments =
+            ["-D", "data", "-p", &port.to_string(), "-k", path.to_str().unwrap()].map(str::to_owned).to_vec();
+        arguments.extend(usual.iter().chain(settings).map(|setting| format!("-c{setting}")));
+        let cluster = Self { port, folder: path, daemon: Daemon::start(folder, tool("postgres"), &arguments, port) };
+        eventually("PostgreSQL to start", || Wire::try_open(port, &[("user", "postgres")]).is_ok());
+        cluster.admin().ok("CREATE ROLE needs_tls; CREATE ROLE by_scram; CREATE ROLE by_md5; CREATE ROLE by_password; CREATE ROLE app LOGIN");
+        cluster
+    }
+
+    pub fn admin(&self) -> Wire {
+        Wire::open(self.port, &[("user", "postgres")])
+    }
+
+    pub fn version(&self) -> u32 {
+        self.admin().value("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+    }
+
+    fn create(&self, template: &str) -> Database {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("test_{}", NEXT.fetch_add(1, Ordering::Relaxed));
+        self.admin().ok(&format!("CREATE DATABASE {name} TEMPLATE {template}"));
+        Database { port: self.port, name }
+    }
+
+    pub fn database(&self, sql: &str) -> Database {
+        let database = self.create("template0");
+        database.run(sql);
+        database
+    }
+}
+
+pub struct Database {
+    pub port: u16,
+    pub name: String,
+}
+
+impl Database {
+    pub fn new(sql: &str) -> Self {
+        server().database(sql)
+    }
+
+    /// A copy, whose tables have the same OIDs.
+    pub fn twin(&self) -> Self {
+        server().create(&self.name)
+    }
+
+    pub fn direct(&self) -> Wire {
+        self.direct_as("postgres")
+    }
+
+    pub fn direct_as(&self, user: &str) -> Wire {
+        Wire::open(self.port, &[("user", user), ("database", &self.name)])
+    }
+
+    #[track_caller]
+    pub fn run(&self, sql: &str) -> Reply {
+        self.direct().ok(sql)
+    }
+
+    pub fn proxy(&self, config: &str) -> Proxy {
+        Proxy::start(&format!("postgres://127.0.0.1:{}", self.port), &self.name, config)
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        if let Ok(mut admin) = Wire::try_open(self.port, &[("user", "postgres")]) {
+            admin.query(&format!("DROP DATABASE {} WITH (FORCE)", self.name));
+        }
+    }
+}
