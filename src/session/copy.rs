@@ -79,7 +79,7 @@ impl Session {
         }
         let name = self.name(Reader(protocol::body(frame)).text().ok_or_else(malformed)?);
         let undo = self.ledger.close(&name);
- self.ledger.unnamed_is_unread |= name.is_empty();
+        self.ledger.unnamed_is_unread |= name.is_empty();
         self.send(frame, Expect::new(Kind::Parse, Mode::Visible).with(|rare| rare.undo.extend(undo)));
         self.unsettled = true;
         Ok(())

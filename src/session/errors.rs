@@ -95,8 +95,10 @@ impl Session {
     fn explained(&self, mut error: ErrorResponse, failed: &Expect) -> ErrorResponse {
         let encoding = self.reading.encoding;
         // In a failed transaction the server's own error is the right one, except for those that it would find first.
-        let meant =
-            |refusal: &&Refusal| error.code() == FAILING_CODE || (error.code() == "25P02" && matches!(refusal.code, "42601" | "26000" | "08P01"));
+        let meant = |refusal: &&Refusal| {
+            error.code() == FAILING_CODE
+                || (error.code() == "25P02" && matches!(refusal.code, "42601" | "26000" | "08P01"))
+        };
         if let Some(refusal) = failed.rare.as_ref().and_then(|rare| rare.refusal.as_ref()).filter(meant) {
             return ErrorResponse::of(refusal, "ERROR", encoding);
         }

@@ -156,7 +156,7 @@ impl Ledger {
     fn swap(&mut self, name: &str, new: Option<Prepared>) -> Option<Prepared> {
         if name.is_empty() {
             self.unnamed_is_unread = false;
- return std::mem::replace(&mut self.unnamed, new);
+            return std::mem::replace(&mut self.unnamed, new);
         }
         self.weight += new.as_ref().map_or(0, Prepared::weight);
         let old = match new {

@@ -144,7 +144,9 @@ impl Session {
             }
             Some(_) => self.replan(name, outer).await.map(Some),
             // The server may have a statement by that name which the chain has not seen.
-            None if (name.is_empty() && !unread) || self.who.chain(&self.assumed, &[])?.is_strict() => Err(unknown(name).into()),
+            None if (name.is_empty() && !unread) || self.who.chain(&self.assumed, &[])?.is_strict() => {
+                Err(unknown(name).into())
+            }
             None => Ok(None),
         }
     }
@@ -279,7 +281,11 @@ impl Session {
         self.retractable = false;
         self.get_ready().await?;
         // A failed transaction can describe a statement, but cannot read the catalog for it.
-        let as_it_is = self.ledger.get(&name).filter(|prepared| self.assumed.failed && prepared.at_server).map(|prepared| prepared.served.clone());
+        let as_it_is = self
+            .ledger
+            .get(&name)
+            .filter(|prepared| self.assumed.failed && prepared.at_server)
+            .map(|prepared| prepared.served.clone());
         match if as_it_is.is_some() { as_it_is } else { Box::pin(self.refresh(&name, None)).await? } {
             Some(served) => self.describe_statement(raw_name, &served, Mode::Visible),
             None => self.send(frame, Expect::new(Kind::Describe, Mode::Visible)),

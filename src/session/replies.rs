@@ -276,6 +276,7 @@ impl Session {
                 }
             }
             if rare.watch.is_some() && !rare.changes.is_empty() {
+                self.unsettled = true;
                 self.reassume();
             }
             if rare.held {
@@ -318,8 +319,8 @@ impl Session {
         }
         expect.since.into_iter().for_each(|since| self.proxy.metrics.observe(since.elapsed()));
         if expect.mode == Mode::Visible {
- self.client.held_from = None;
- backend::ready(&mut self.client.output, status);
+            self.client.held_from = None;
+            backend::ready(&mut self.client.output, status);
         }
         Ok(())
     }

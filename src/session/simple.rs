@@ -48,10 +48,6 @@ impl Chunk {
     }
 }
 
-fn own_piece(change: Change) -> Expect {
-    Expect::new(Kind::Piece, Mode::Silent).with(|rare| rare.changes.push(change))
-}
-
 /// The text with each string that has a backslash written as `E'...'`, which always reads the same.
 fn with_escaped_strings(sql: &str, strings: Strings) -> String {
     let (mut out, mut copied) = (String::new(), 0);
@@ -161,6 +157,12 @@ impl Session {
         if waits && !plan.effects.copies { Box::pin(self.wait_for(run)).await } else { Ok(()) }
     }
 
+    fn add_control(&mut self, sql: &str, change: Change) {
+        self.assumed.apply(&change);
+        self.unsettled = true;
+        self.chunk.add_own(sql, Expect::new(Kind::Piece, Mode::Silent).with(|rare| rare.changes.push(change)));
+    }
+
     /// Forgets the statements that have not been sent.
     fn take_back(&mut self) {
         for rare in std::mem::take(&mut self.chunk.expects).into_iter().rev().filter_map(|expect| expect.rare) {
@@ -195,8 +197,7 @@ impl Session {
         }
         // BEGIN takes in the statements before it in the same text.
         if !self.assumed.in_block && !self.chunk.ends_transaction {
-            self.assumed.apply(&Change::BeginHidden);
-            self.chunk.add_own("BEGIN", own_piece(Change::BeginHidden));
+            self.add_control("BEGIN", Change::BeginHidden);
         }
         self.chunk.was_cut = true;
         self.send_chunk(Mode::Silent);
@@ -242,7 +243,7 @@ impl Session {
             self.ask_participants()?;
             self.chunk.expects.last_mut().into_iter().for_each(|last| last.rare().held = true);
             if self.assumed.hidden {
-                self.chunk.add_own("COMMIT", own_piece(Change::Commit { chain: false }));
+                self.add_control("COMMIT", Change::Commit { chain: false });
             }
         }
         if self.chunk.has_pieces() {
@@ -252,7 +253,7 @@ impl Session {
         }
         self.drain().await?;
         if self.confirmed.hidden && self.status != b'I' {
-            self.chunk.add_own("ROLLBACK", own_piece(Change::Rollback { chain: false }));
+            self.add_control("ROLLBACK", Change::Rollback { chain: false });
             self.send_chunk(Mode::Silent);
             self.drain().await?;
         }
@@ -273,6 +274,7 @@ impl Session {
                 Stop::Failed(error) => {
                     error.encode(&mut self.client.output);
                     (self.chunk.was_cut, self.chunk.failed) = (true, true);
+                    self.ledger.close("");
                 }
                 Stop::Refused(refusal) => {
                     if refusal.code == "42601" && refusal.middleware.is_none() {

@@ -86,6 +86,7 @@ fn a_refusal_waits_its_turn() {
 fn notices_and_notifications_arrive() {
     let mut pair = Pair::new();
     assert_eq!(pair.query("DO $$ BEGIN RAISE NOTICE 'hello'; END $$").shape(), "NCZ");
+    assert_eq!(pair.sides[1].query("SET DateStyle = German").shape(), "CSZ");
     let mut listener = pair.proxy.connect();
     listener.ok("LISTEN news");
     pair.proxy.connect().ok("NOTIFY news, 'extra'");

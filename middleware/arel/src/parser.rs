@@ -79,8 +79,35 @@ pub(crate) fn parse_clause<T>(prefix: &str, sql: &str, take: impl Fn(&mut pg::Se
     }
 }
 
+/// The deparser gets a null pointer for an empty text, and in these fields it would follow that.
+fn has_fatal_gap(tree: &dyn tree::Tree) -> bool {
+    use pg::TransactionStmtKind as T;
+    let is_empty = |field: &str| tree.field(field).is_some_and(|field| field.attribute().is_none());
+    match tree.kind() {
+        "RangeVar" => tree.get::<pg::RangeVar>().is_some_and(|table| table.relname.is_empty()),
+        "Alias" => tree.get::<pg::Alias>().is_some_and(|alias| alias.aliasname.is_empty()),
+        "CommonTableExpr" => is_empty("ctename"),
+        "CreateConversionStmt" => is_empty("for_encoding_name") || is_empty("to_encoding_name"),
+        "LoadStmt" => is_empty("filename"),
+        "AlterEnumStmt" => is_empty("new_val"),
+        "AlterSubscriptionStmt" => tree.get::<pg::AlterSubscriptionStmt>().is_some_and(|alter| {
+            alter.kind() == pg::AlterSubscriptionType::AlterSubscriptionConnection && alter.conninfo.is_empty()
+        }),
+        "TransactionStmt" => tree.get::<pg::TransactionStmt>().is_some_and(|end| {
+            matches!(end.kind(), T::TransStmtPrepare | T::TransStmtCommitPrepared | T::TransStmtRollbackPrepared)
+                && end.gid.is_empty()
+        }),
+        _ => false,
+    }
+}
+
 /// Prints `node`, which is lent to the deparser and handed back.
 pub(crate) fn deparse(node: &mut pg::Node) -> Result<String> {
+    let mut has_gap = false;
+    tree::walk(node, &mut |tree| has_gap |= has_fatal_gap(tree));
+    if has_gap {
+        return Err(Error::unsupported("the statement cannot be printed with an empty name or string there"));
+    }
     let statement = pg::RawStmt { stmt: Some(Box::new(std::mem::take(node))), stmt_location: 0, stmt_len: 0 };
     let mut tree = pg::ParseResult { version: 180_000, stmts: vec![statement] };
     let printed = pg_query::deparse(&tree, pg_query::DeparseOptions::default());

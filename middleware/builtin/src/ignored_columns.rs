@@ -56,6 +56,14 @@ impl Middleware for IgnoredColumns {
                 (!is_new && !self.of(table, schema).any(|ignored| ignored == name)).then_some(column)
             });
         }
+        // `mask` spells out the star of a write.
+        for (path, name) in &names.spelled_out {
+            let mut ignoring =
+                names.tables.iter().filter(|table| self.of(table, schema).any(|ignored| ignored == name));
+            if ignoring.any(|table| names.columns_of(table).any(|(column, _)| column.path.is_within(path))) {
+                edits.remove_projection(path);
+            }
+        }
         Ok(edits.apply(statement)?)
     }
 

@@ -155,7 +155,9 @@ impl Reply {
     }
 
     /// Without the fields of errors that name the server's source code, which the proxy's own errors lack.
+    /// ParameterStatus may come at any time, so it is left out too.
     pub fn comparable(mut self) -> Self {
+        self.0.retain(|message| message.0 != b'S');
         for message in self.0.iter_mut().filter(|message| message.0 == b'E') {
             message.1 = message
                 .1

@@ -80,7 +80,7 @@ impl Expr {
 
     /// The slot of the hole that has this location.
     pub fn hole_at(location: i32) -> Option<usize> {
-        usize::try_from(-2 - i64::from(location)).ok().filter(|_| location != crate::names::STANDS_IN)
+        usize::try_from(-2 - i64::from(location)).ok().filter(|_| location > crate::names::FROM_STAR)
     }
 
     pub fn cast(self, to: impl Into<Type>) -> Self {

@@ -14,7 +14,7 @@ pub(crate) use written::is_plain_values;
 
 use crate::names::{OWN_PREFIX, label};
 use crate::tree::{self, Child, Tree};
-use crate::{Cte, Error, Expr, Names, Path, Result, Statement, TableName, TableUse};
+use crate::{Cte, Error, Expr, Names, Path, Result, StarUse, Statement, TableName, TableUse};
 
 type Change<'a> = Box<dyn FnOnce(pg::Node) -> Result<pg::Node> + 'a>;
 
@@ -23,17 +23,25 @@ type Change<'a> = Box<dyn FnOnce(pg::Node) -> Result<pg::Node> + 'a>;
 pub struct Edits<'a> {
     names: &'a Names,
     changes: Vec<(Path, Change<'a>)>,
+    /// The stars that must be spelled out, and those that have been.
+    to_expand: Vec<&'a StarUse>,
+    expanded: Vec<Path>,
     failure: Option<Error>,
     made_names: usize,
 }
 
 impl<'a> Edits<'a> {
     pub fn new(names: &'a Names) -> Self {
-        Self { names, changes: Vec::new(), failure: None, made_names: 0 }
+        Self { names, changes: Vec::new(), to_expand: Vec::new(), expanded: Vec::new(), failure: None, made_names: 0 }
     }
 
     /// Makes the changes. After an error the statement is of no use.
     pub fn apply(mut self, statement: &mut Statement) -> Result<()> {
+        for star in std::mem::take(&mut self.to_expand) {
+            if !self.expanded.contains(&star.path) {
+                self.expand(star, |_, _, column| Some(column));
+            }
+        }
         if let Some(error) = self.failure {
             return Err(error);
         }

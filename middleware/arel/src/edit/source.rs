@@ -38,7 +38,7 @@ impl<'a> Edits<'a> {
         // The subquery shows the system columns as ordinary ones, which a star must not pick up.
         let expanded = !system.is_empty();
         if expanded {
-            stars.for_each(|star| self.expand(star, |_, _, column| Some(column)));
+            self.to_expand.extend(stars);
         }
         self.drop_schemas(table, !expanded);
         self.keep_grouping(table, all_used);

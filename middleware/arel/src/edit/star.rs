@@ -5,11 +5,10 @@ use std::rc::Rc;
 use pg_query::protobuf as pg;
 
 use super::Edits;
-use crate::builder::select::projection;
 use crate::functions::coalesce;
-use crate::names::{label, scope::Col};
+use crate::names::{FROM_STAR, label, scope::Col};
 use crate::tree::{self, Child};
-use crate::{Expr, StarUse, TableUse};
+use crate::{Expr, Path, StarUse, TableUse};
 
 fn reference(column: &Col) -> Option<Expr> {
     match &column.merged {
@@ -24,6 +23,7 @@ impl<'a> Edits<'a> {
     /// real name and a reference to it, and gives what should stand there, or nothing.
     pub fn expand(&mut self, star: &StarUse, mut each: impl FnMut(&TableUse, &str, Expr) -> Option<Expr>) {
         let mut items: Vec<(Expr, String)> = Vec::new();
+        self.expanded.push(star.path.clone());
         for run in star.columns.chunk_by(|left, right| Rc::ptr_eq(&left.qualifier, &right.qualifier)) {
             let whole = |first: &&Rc<Col>| first.width == run.len() && !first.qualifier.is_empty();
             // A subquery's own star needs no names, which may be unknown or not unique.
@@ -42,6 +42,12 @@ impl<'a> Edits<'a> {
                 };
                 let origin = column.origin.as_ref().and_then(|(id, real)| Some((self.names.tables.get(*id)?, real)));
                 let value = match origin {
+                    // A subquery may take the table's place, and no schema names that.
+                    Some((table, real))
+                        if column.qualifier.len() > 1 && column.merged.is_none() && !table.has_namesake =>
+                    {
+                        each(table, real, Expr::path([table.reference(), name]))
+                    }
                     Some((table, real)) => each(table, real, value),
                     None => Some(value),
                 };
@@ -53,12 +59,21 @@ impl<'a> Edits<'a> {
         }
         let projected = star.path.0.last().is_some_and(|step| step.field == "val");
         let slot = star.path.prefix(star.path.0.len() - usize::from(projected));
-        let node = |(value, name): (Expr, String)| {
-            if projected { projection(value.into_node(), &name) } else { value.into_node() }
+        let node = |(value, name): (Expr, String)| match projected {
+            true => pg::ResTarget { name, val: value.slot(), indirection: Vec::new(), location: FROM_STAR }.into_node(),
+            false => value.into_node(),
         };
-        // The list takes the star's one place first, so that its neighbours stay where other changes expect them.
-        let list = tree::list(items.into_iter().map(node).collect());
-        self.node(&slot, |_| Ok(list));
+        self.splice(&slot, items.into_iter().map(node).collect());
+    }
+
+    /// Removes an item of a select list or of RETURNING.
+    pub fn remove_projection(&mut self, path: &Path) {
+        self.splice(path, Vec::new());
+    }
+
+    fn splice(&mut self, slot: &Path, items: Vec<pg::Node>) {
+        // A list takes the one place first, so that its neighbours stay where other changes expect them.
+        self.node(slot, |_| Ok(tree::list(items)));
         let (Some(parent), Some(step)) = (slot.parent(), slot.0.last().cloned()) else { return };
         self.tree(&parent, move |tree| {
             if let Some(items) = tree.field_mut(&step.field).and_then(|field| field.list()) {

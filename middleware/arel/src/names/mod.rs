@@ -192,6 +192,8 @@ pub struct Names {
     pub tables: Vec<TableUse>,
     pub columns: Vec<ColumnUse>,
     pub stars: Vec<StarUse>,
+    /// The projections that an earlier change made of a star, each with its column's name.
+    pub spelled_out: Vec<(Path, String)>,
     /// The names of the result's columns, if they can all be known.
     pub output: Option<Vec<String>>,
     /// The statement's names that look like those which [`crate::Edits::unique_name`] makes.
@@ -200,6 +202,9 @@ pub struct Names {
 
 /// The location of the first column of a subquery that [`crate::Edits::replace_source`] put in a table's place.
 pub(crate) const STANDS_IN: i32 = i32::MIN;
+
+/// The location of each column that [`crate::Edits::expand`] made of a star.
+pub(crate) const FROM_STAR: i32 = i32::MIN + 1;
 
 pub(crate) const OWN_PREFIX: &str = "arelay_";
 

@@ -301,6 +301,10 @@ impl Walker<'_> {
         let mut labels = Labels::new();
         self.each(field, list, |walker, target: &pg::ResTarget| {
             let Some(value) = target.val.as_deref() else { return };
+            if target.location == super::FROM_STAR {
+                let name = if target.name.is_empty() { label(value) } else { target.name.clone() };
+                walker.names.spelled_out.push((Path(walker.path.clone()), name));
+            }
             match walker.at(Step::field("val"), |walker| walker.list_item(value)) {
                 Some(several) => labels.extend(several),
                 None if walker.hidden.is_none() => {}

@@ -1,0 +1,408 @@
+//! One suite for all three stores. The oracle is the server without the proxy.
+
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, Ordering::SeqCst};
+
+use crate::differential::Pair;
+use crate::support::wire::*;
+use crate::support::{Daemon, Database, Proxy, Wire, eventually, free_port, setting};
+
+const SCHEMA: &str = "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(0, 9);
+    CREATE TABLE messages (id bigint PRIMARY KEY, sender_id int REFERENCES users ON DELETE CASCADE, room varchar(9), body text, price numeric(5, 2),
+        sent timestamptz DEFAULT '2020-01-01 12:00Z', tenant_id int DEFAULT 1, deleted_at timestamptz);
+    INSERT INTO messages SELECT i, i % 3, 'r' || i % 2, 'm' || i, i FROM generate_series(1, 24) i;
+    CREATE VIEW plain AS TABLE messages; CREATE FUNCTION shout() RETURNS void LANGUAGE sql AS 'UPDATE messages SET body = upper(body)'";
+
+const INDEXES: &str =
+    "[[middleware.cache.index]]\ntable = 'messages'\ncolumns = ['sender_id']\norder = 'id DESC'\nlimit = 4\nbuffer = 2
+    [[middleware.cache.index]]\ntable = 'messages'\ncolumns = ['room', 'sender_id']\norder = 'body'";
+
+const NEWEST: &str = "SELECT * FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 4";
+
+struct Store {
+    kind: &'static str,
+    port: u16,
+    daemon: Option<Daemon>,
+}
+
+impl Store {
+    fn new(kind: &'static str) -> Self {
+        let mut store = Self { kind, port: free_port(), daemon: None };
+        store.start();
+        store
+    }
+
+    fn start(&mut self) {
+        let (port, words) =
+            (self.port.to_string(), |words: &[&str]| words.iter().map(|word| word.to_string()).collect::<Vec<_>>());
+        self.daemon = match self.kind {
+            "redis" => Some(Daemon::start(
+                Daemon::folder(),
+                "redis-server",
+                &words(&["--port", &port, "--bind", "127.0.0.1", "--save", ""]),
+                self.port,
+            )),
+            "memcached" => Some(Daemon::start(
+                Daemon::folder(),
+                "memcached",
+                &words(&["-p", &port, "-l", "127.0.0.1", "-U", "0"]),
+                self.port,
+            )),
+            _ => None,
+        };
+    }
+
+    fn config(&self, chain: &str) -> String {
+        let url = if self.kind == "memory" {
+            "memory".to_owned()
+        } else {
+            format!("{}://127.0.0.1:{}", self.kind, self.port)
+        };
+        format!("chain = [{chain}]\n[middleware.cache]\nstore = '{url}'\n{INDEXES}")
+    }
+}
+
+/// Whether the proxy answers without the server, with the server's own messages.
+#[track_caller]
+fn is_hit(pair: &mut Pair, bytes: &[u8]) -> bool {
+    let hits = pair.proxy.metric("arelay_cache_hits_total");
+    pair.same(bytes, "Z");
+    pair.proxy.metric("arelay_cache_hits_total") > hits
+}
+
+fn reads(store: Store) {
+    let mut pair = Pair::with(SCHEMA, &store.config("'cache'"));
+    let bound = |sql: &str, types: &[u32], format: i16, value: &[u8], results: &[i16]| {
+        [
+            parse_typed("", sql, types),
+            bind_raw("", "", &[format], &[Some(value)], results),
+            describe('P', ""),
+            execute("", 0),
+            sync(),
+        ]
+        .concat()
+    };
+    let ids = [1, 0, 20, 2, 1, 8, 0, 3, 8, 0, 5].map(i32::to_be_bytes).concat();
+    pair.same(&[parse("s", "SELECT body, sent FROM messages WHERE id = $1"), sync()].concat(), "Z");
+    for bytes in [
+        query(NEWEST),
+        query("SELECT body AS text, m.id FROM messages m WHERE 1 = sender_id ORDER BY id DESC LIMIT 2 OFFSET 4"),
+        query("SELECT id FROM messages WHERE sender_id = '2' AND room = 'r1' ORDER BY body DESC"),
+        query("SELECT count(*) FROM messages WHERE sender_id = 0"),
+        query("SELECT price FROM messages WHERE id IN (3, 1, 99, 3) ORDER BY id"),
+        query("SELECT * FROM messages WHERE id = 99"),
+        bound("SELECT * FROM messages WHERE id = $1", &[], 0, b"7", &[1]),
+        bound("SELECT price, sent FROM messages WHERE id = $1 LIMIT 1", &[21], 1, &[0, 7], &[1, 0]),
+        bound("SELECT count(*) FROM messages WHERE sender_id = $1", &[], 1, &[0, 0, 0, 1], &[1]),
+        bound("SELECT id FROM messages WHERE id = ANY ($1) ORDER BY id DESC", &[], 1, &ids, &[]),
+        [bind("", "s", &["4"]), execute("", 0), sync()].concat(),
+        [parse("", NEWEST), bind("p", "", &[]), execute("p", 3), execute("p", 3), sync()].concat(),
+        [run(NEWEST, &[]), run(NEWEST, &[]), sync()].concat(),
+        query(format!("BEGIN; {NEWEST}; COMMIT")),
+    ] {
+        pair.same(&bytes, "Z");
+        assert!(is_hit(&mut pair, &bytes), "{}", bytes.escape_ascii());
+    }
+    for (sql, reason) in [
+        ("SELECT id FROM messages WHERE id = 1 OR id = 2 ORDER BY id", "equalities"),
+        ("SELECT id FROM messages WHERE id = 1 FOR UPDATE", "equalities"),
+        ("SELECT m.id FROM messages m JOIN users u ON u.id = m.id WHERE m.id = 1", "one table"),
+        ("SELECT id FROM messages WHERE room = 'r1' ORDER BY id", "no index"),
+        ("SELECT id FROM messages WHERE sender_id = 1 ORDER BY price", "ORDER BY"),
+        ("SELECT id FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 7", "cached by"),
+        ("SELECT id FROM messages WHERE sender_id = 1 AND room = 1", "cached by"),
+        ("SELECT id FROM messages WHERE id = '1.0'", "cached by"),
+    ] {
+        assert!(!is_hit(&mut pair, &query(sql)) && !is_hit(&mut pair, &query(sql)), "{sql}");
+        assert!(pair.sides[1].rows(&format!("EXPLAIN (ARELAY) {sql}")).last().unwrap().contains(reason), "{sql}");
+    }
+    for prefix in [
+        "BEGIN ISOLATION LEVEL REPEATABLE READ",
+        "BEGIN; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE",
+        "BEGIN; SELECT 1 / 0",
+    ] {
+        pair.query(prefix);
+        assert!(!is_hit(&mut pair, &query(NEWEST)), "{prefix}");
+        pair.query("ROLLBACK");
+    }
+    assert!(pair.proxy.metric("arelay_cache_bypasses_total{middleware=\"cache\",reason=\"window\"}") > 0);
+}
+
+fn writes(store: Store) {
+    let mut pair = Pair::with(SCHEMA, &store.config("'cache'"));
+    let lists = [
+        NEWEST,
+        &NEWEST.replace("= 1", "= 2"),
+        "SELECT count(*) FROM messages WHERE sender_id = 1",
+        "SELECT * FROM messages WHERE id = 22",
+    ]
+    .map(query);
+    for (bytes, in_place) in [
+        (query("INSERT INTO messages (id, sender_id) VALUES (30, 1), (31, 2)"), true),
+        (query("UPDATE messages SET sender_id = 2, body = 'moved' WHERE id = 22 RETURNING id"), true),
+        ([run("DELETE FROM messages WHERE id IN ($1, 19, 16)", &["30"]), sync()].concat(), true),
+        (
+            [
+                parse("", "UPDATE messages SET body = 'all' WHERE sender_id = 1"),
+                bind("", "", &[]),
+                execute("", 1),
+                sync(),
+            ]
+            .concat(),
+            true,
+        ),
+        (
+            query("INSERT INTO messages (id, sender_id) VALUES (22, 1) ON CONFLICT (id) DO UPDATE SET sender_id = 1"),
+            true,
+        ),
+        (
+            query(
+                "BEGIN; UPDATE messages SET body = 'a' WHERE id = 22; SAVEPOINT s; DELETE FROM messages WHERE id = 22; ROLLBACK TO s; COMMIT",
+            ),
+            true,
+        ),
+        (query("UPDATE messages SET body = 'left out' WHERE id = 22 /*arelay.chain='none'*/"), true),
+        (query("PREPARE w AS UPDATE messages SET body = 'prepared' WHERE id = 22; EXECUTE w"), false),
+        (query("UPDATE messages SET id = 40 WHERE id = 13"), false),
+        (query("UPDATE plain SET body = 'view'"), false),
+        (query("SELECT shout()"), false),
+        (query("DO $$ BEGIN UPDATE messages SET body = 'do'; COMMIT; END $$"), false),
+        (query("WITH w AS (UPDATE messages SET body = 'cte') SELECT"), false),
+        (
+            query(
+                "MERGE INTO messages m USING users u ON u.id = sender_id WHEN MATCHED THEN UPDATE SET body = 'merge'",
+            ),
+            false,
+        ),
+        (
+            [query("COPY messages (id, sender_id) FROM STDIN"), message(b'd', b"50\t1\n"), message(b'c', b"")].concat(),
+            false,
+        ),
+        (query("INSERT INTO messages (id, sender_id) SELECT generate_series(100, 900), 1"), false),
+        (query("DELETE FROM users WHERE id = 2"), false),
+        (query("ALTER TABLE messages ADD extra int DEFAULT 5"), false),
+        (
+            query(
+                "CREATE FUNCTION t() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM shout(); RETURN NULL; END'; CREATE TRIGGER t AFTER INSERT ON users EXECUTE FUNCTION t()",
+            ),
+            false,
+        ),
+        (query("INSERT INTO users VALUES (2)"), false),
+        (query("TRUNCATE users CASCADE"), false),
+    ] {
+        lists.iter().for_each(|list| drop(pair.same(list, "Z")));
+        assert_eq!(pair.same(&bytes, "Z").code(), "", "{}", bytes.escape_ascii());
+        assert_eq!(lists.each_ref().map(|list| is_hit(&mut pair, list)), [in_place; 4], "{}", bytes.escape_ascii());
+    }
+}
+
+fn isolation(store: Store) {
+    let database = Database::new(&format!(
+        "{SCHEMA}; UPDATE messages SET tenant_id = 2 WHERE id = 22; GRANT INSERT ON messages TO app"
+    ));
+    let proxy = database.proxy(&store.config("'soft_delete', 'tenant', 'limit', 'cache'"));
+    let (mut one, mut two, ids) =
+        (proxy.tenant("1"), proxy.tenant("2"), "SELECT id FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 2");
+    for extended in [false, true, true] {
+        assert_eq!(
+            [one.either(extended, ids).rows().join(","), two.either(extended, ids).rows().join(",")],
+            ["19,16", "22"]
+        );
+    }
+    assert_eq!(proxy.metric("arelay_cache_hits_total"), 4);
+    one.ok("BEGIN; DELETE FROM messages WHERE id = 19");
+    assert_eq!([one.value(ids), proxy.tenant("1").value(ids)], ["16,13", "19,16"]);
+    assert_eq!(one.value(&format!("COMMIT; {ids}")), "16,13");
+    assert_eq!(one.code(&format!("SET ROLE app; {ids}")), "42501");
+    one.ok("SET ROLE app; INSERT INTO messages (id) VALUES (70); RESET ROLE");
+    let sent = "SELECT sent FROM messages WHERE id = 1";
+    assert_eq!(
+        one.value(&format!("{sent}; SET TimeZone = 'Etc/GMT-2'; {sent}")),
+        "2020-01-01 12:00:00+00,2020-01-01 14:00:00+02"
+    );
+    two.ok(ids);
+    database.run("UPDATE messages SET deleted_at = now() WHERE id = 22");
+    assert_eq!(two.value(&format!("{ids}; SELECT arelay.flush_cache(); {ids}")), "22,t");
+    two.ok("ALTER TABLE messages ENABLE ROW LEVEL SECURITY");
+    assert!(two.rows(&format!("EXPLAIN (ARELAY) {ids}")).last().unwrap().contains("row-level security"));
+}
+
+fn model(store: Store) {
+    let mut pair = Pair::with(
+        &format!("{SCHEMA}; ALTER TABLE messages ADD UNIQUE (price) DEFERRABLE INITIALLY DEFERRED"),
+        &store.config("'cache'"),
+    );
+    for seed in 0..setting("ARELAY_ROUNDS", 1500) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (id, sender, small) = (random.u8(1..30), random.u8(..4), random.u8(..5));
+        let sql = match random.u8(..26) {
+            0 => "BEGIN".to_owned(),
+            1..3 => "COMMIT".to_owned(),
+            3 => "ROLLBACK".to_owned(),
+            4 => ["SAVEPOINT a", "SAVEPOINT b", "ROLLBACK TO a", "ROLLBACK TO b", "RELEASE a"][usize::from(small)]
+                .to_owned(),
+            5 => format!(
+                "INSERT INTO messages (id, sender_id, room, body) VALUES ({id}, {sender}, 'r1', 'n{seed}') ON CONFLICT (id) DO UPDATE SET room = 'r0'"
+            ),
+            6 => format!("UPDATE messages SET sender_id = {sender}, body = 'u{seed}' WHERE id = {id}"),
+            7 => format!("UPDATE messages SET price = {small} WHERE id = {id}"),
+            8 => format!("DELETE FROM messages WHERE id = {id}"),
+            9..14 => format!("SELECT * FROM messages WHERE id IN ({id}, {small}) ORDER BY id"),
+            14..20 => format!(
+                "SELECT id, body, price FROM messages WHERE sender_id = {sender} ORDER BY id DESC LIMIT {small} OFFSET {}",
+                id % 4
+            ),
+            20..23 => format!("SELECT count(*) FROM messages WHERE sender_id = {sender}"),
+            _ => {
+                format!("SELECT id FROM messages WHERE sender_id = {sender} AND room = 'r{}' ORDER BY body, id", id % 2)
+            }
+        };
+        pair.same(&if random.bool() { query(&sql) } else { [run(&sql, &[]), sync()].concat() }, "Z");
+    }
+    assert!(pair.proxy.metric("arelay_cache_hits_total") > 200);
+}
+
+/// Writers raise counters and publish each value once its commit is acknowledged. No read that starts
+/// after that may be lower. Meanwhile a proxy is killed, and the store is restarted and paused.
+fn no_stale_read(mut store: Store) {
+    let database = Database::new(&format!("{SCHEMA}; UPDATE messages SET body = '0'"));
+    let shared = store.kind != "memory";
+    let mut proxies: Vec<Proxy> =
+        (0..1 + usize::from(shared)).map(|_| database.proxy(&store.config("'cache'"))).collect();
+    let ports = [0, proxies.len() - 1].map(|index| AtomicU16::new(proxies[index].port));
+    let (acknowledged, done) = ([AtomicI64::new(0), AtomicI64::new(0)], AtomicBool::new(false));
+    let client = |port: &AtomicU16, work: &dyn Fn(&mut Wire, usize) -> Option<()>| {
+        while !done.load(SeqCst) {
+            if let Ok(mut wire) =
+                Wire::try_open(port.load(SeqCst), &[("user", "postgres"), ("database", &database.name)])
+            {
+                (0..).take_while(|_| !done.load(SeqCst)).try_for_each(|round| work(&mut wire, round));
+            }
+        }
+    };
+    let write = |wire: &mut Wire, round: usize| {
+        let reply = wire.either(
+            round % 3 == 0,
+            &format!("UPDATE messages SET body = body::int + 1 WHERE id = {} RETURNING body", [22, 19][round % 2]),
+        );
+        acknowledged[round % 2]
+            .fetch_max(reply.rows().first().filter(|_| reply.shape().ends_with("CZ"))?.parse().unwrap(), SeqCst);
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        Some(())
+    };
+    let read = |wire: &mut Wire, round: usize| {
+        let least = acknowledged.each_ref().map(|value| value.load(SeqCst));
+        let sql = [
+            "SELECT body FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 2",
+            "SELECT body FROM messages WHERE id IN (19, 22) ORDER BY id DESC",
+        ][round % 2];
+        let rows = Some(wire.query(sql).rows()).filter(|rows| rows.len() == 2)?;
+        assert!(
+            rows.iter().zip(least).all(|(value, least)| value.parse::<i64>().unwrap() >= least),
+            "read {rows:?} after {least:?}"
+        );
+        Some(())
+    };
+    std::thread::scope(|scope| {
+        struct Finish<'a>(&'a AtomicBool);
+        impl Drop for Finish<'_> {
+            fn drop(&mut self) {
+                self.0.store(true, SeqCst);
+            }
+        }
+        let _finish = Finish(&done);
+        for port in &ports {
+            scope.spawn(|| client(port, &write));
+            scope.spawn(|| client(port, &read));
+        }
+        let progress = |writes: i64| {
+            let target = acknowledged[0].load(SeqCst) + writes;
+            eventually("writes to go on", || acknowledged[0].load(SeqCst) >= target);
+        };
+        progress(100);
+        if shared {
+            proxies[1] = database.proxy(&store.config("'cache'"));
+            ports[1].store(proxies[1].port, SeqCst);
+            progress(20);
+            store.daemon = None;
+            progress(10);
+            store.start();
+            progress(100);
+            store.daemon.as_ref().unwrap().signal("STOP");
+            progress(2);
+            store.daemon.as_ref().unwrap().signal("CONT");
+        }
+        let hits = proxies[0].metric("arelay_cache_hits_total");
+        eventually("hits to go on", || proxies[0].metric("arelay_cache_hits_total") > hits + 100);
+    });
+}
+
+macro_rules! on_each_store {
+    ($($test:ident)*) => {$(
+        mod $test {
+            #[test]
+            fn memory() {
+                super::$test(super::Store::new("memory"));
+            }
+
+            #[test]
+            fn memcached() {
+                super::$test(super::Store::new("memcached"));
+            }
+
+            #[test]
+            fn redis() {
+                super::$test(super::Store::new("redis"));
+            }
+        }
+    )*};
+}
+
+on_each_store!(reads writes isolation model no_stale_read);
+
+#[test]
+fn proxies_with_different_indexes_keep_each_other_right() {
+    let (store, database) = (Store::new("redis"), Database::new(SCHEMA));
+    let [knows, lacks] = [store.config("'cache'"), store.config("'cache'").replace("['sender_id']", "['body']")]
+        .map(|config| database.proxy(&config));
+    knows.connect().ok(NEWEST);
+    lacks.connect().ok("DELETE FROM messages WHERE id = 22");
+    assert_eq!(knows.connect().ok(NEWEST), database.run(NEWEST));
+}
+
+#[test]
+fn a_writer_that_waited_for_another_still_finds_the_old_key() {
+    let (store, database) = (Store::new("memory"), Database::new(SCHEMA));
+    let proxy = database.proxy(&store.config("'cache'"));
+    let (mut first, mut second, count) =
+        (proxy.connect(), proxy.connect(), "SELECT count(*) FROM messages WHERE sender_id = 5");
+    first.ok("BEGIN; UPDATE messages SET sender_id = 5 WHERE id = 1");
+    second.send(&query("BEGIN; UPDATE messages SET sender_id = 6 WHERE id = 1"));
+    eventually("the second writer to wait", || {
+        !database
+            .run("SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()")
+            .rows()
+            .is_empty()
+    });
+    assert_eq!(first.value(&format!("COMMIT; {count}")), "1");
+    second.until(b"Z");
+    second.ok("COMMIT");
+    assert_eq!(first.value(count), "0");
+}
+
+#[test]
+fn large_values_and_a_missing_store() {
+    let (mut store, database) = (
+        Store::new("memcached"),
+        Database::new(&format!("{SCHEMA}; UPDATE messages SET body = repeat('x', 2000000) WHERE id = 1")),
+    );
+    let proxy = database.proxy(&store.config("'cache'").replace("store = ", "without_store = 'refuse'\nstore = "));
+    let mut client = proxy.connect();
+    (0..2).for_each(|_| assert_eq!(client.value("SELECT body FROM messages WHERE id = 1").len(), 2_000_000));
+    store.daemon = None;
+    assert_eq!(client.ok(NEWEST), database.run(NEWEST));
+    assert_eq!(
+        [false, true].map(|extended| client.either(extended, "DELETE FROM messages WHERE id = 2").outcome().0),
+        ["08006"; 2]
+    );
+    assert_eq!(client.value("SELECT count(*) FROM messages"), "24");
+}

@@ -1,0 +1,168 @@
+//! Real tools and drivers, and PgBouncer behind the proxy.
+
+use std::process::Command;
+
+use crate::support::wire::*;
+use crate::support::{BLOG, Daemon, Database, Proxy, free_port, output, repository, tool};
+
+#[test]
+fn pgbench_pg_dump_and_psql() {
+    let (database, restored) = (Database::new(BLOG), Database::new(""));
+    let config = "chain = ['default_order', 'soft_delete', 'log']\nmiddleware.log.slow_ms = 10000";
+    let (proxy, target) = (database.proxy(config), restored.proxy(config));
+    let url = proxy.url("postgres");
+    output(Command::new(tool("pgbench")).args(["-i", "-q", &url]));
+    for mode in ["simple", "extended", "prepared"] {
+        assert!(
+            output(Command::new(tool("pgbench")).args(["-n", "-c", "3", "-t", "30", "-M", mode, &url]))
+                .contains("processed: 90/90")
+        );
+    }
+    let psql = |url: &str, arguments: &[&str]| {
+        output(Command::new(tool("psql")).args(["-X", "-v", "ON_ERROR_STOP=1", url]).args(arguments))
+    };
+    let direct = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
+    assert_eq!(psql(&url, &["-c", r"\d", "-c", r"\d posts"]), psql(&direct, &["-c", r"\d", "-c", r"\d posts"]));
+    database.run("UPDATE posts SET score = 0 WHERE id = 1");
+    assert!(psql(&url, &["-Atc", r#"SELECT "posts".* FROM "posts""#]).starts_with("1|"));
+    // pg_dump refuses a server that is newer than itself.
+    if output(Command::new(tool("pg_dump")).arg("-V")).contains(&format!(") {}.", crate::support::server().version())) {
+        let dump = proxy.path("dump.sql");
+        output(Command::new(tool("pg_dump")).arg(&url).arg("-f").arg(&dump));
+        psql(&target.url("postgres"), &["-f", dump.to_str().unwrap()]);
+        let contents = "SELECT count(*), sum(abalance) FROM pgbench_accounts; SELECT * FROM posts WHERE deleted_at IS NULL ORDER BY id";
+        assert_eq!(restored.run(contents).rows(), database.run(contents).rows());
+    }
+}
+
+fn tenants() -> (Proxy, Database) {
+    let database = Database::new(BLOG);
+    (database.proxy("chain = ['soft_delete', 'tenant']"), database)
+}
+
+/// Each script in tests/drivers asserts for itself, and holds the lines that the docs show for its driver.
+fn drive(program: &str, arguments: &[&str], script: &str) {
+    let ((proxy, database), path) = (tenants(), repository(&format!("tests/drivers/{script}")));
+    let mut command = Command::new(if program.contains('/') { repository(program) } else { program.into() });
+    output(
+        command
+            .args(arguments)
+            .arg(&path)
+            .env("DATABASE_URL", proxy.url("postgres"))
+            .env("NODE_PATH", repository("target/drivers/node_modules")),
+    );
+    assert_eq!(database.run("SELECT DISTINCT tenant_id FROM authors WHERE id >= 100").rows(), ["2"]);
+    assert_eq!(database.run("SELECT FROM authors WHERE id = 100 AND deleted_at IS NOT NULL").rows().len(), 1);
+    shown_in_docs(&std::fs::read_to_string(path).unwrap());
+}
+
+fn shown_in_docs(source: &str) {
+    let squeezed = |text: &str| text.split_whitespace().collect::<String>();
+    let lines =
+        source.split_once("docs: start\n").unwrap().1.split_once("docs: end").unwrap().0.rsplit_once('\n').unwrap().0;
+    assert!(
+        squeezed(&std::fs::read_to_string(repository("docs/drivers.md")).unwrap()).contains(&squeezed(lines)),
+        "docs/drivers.md lacks:\n{lines}"
+    );
+}
+
+#[test]
+fn psql() {
+    drive("sh", &[], "psql.sh");
+}
+
+#[test]
+fn psycopg() {
+    drive("target/drivers/python/bin/python", &[], "with_psycopg.py");
+}
+
+#[test]
+fn asyncpg() {
+    drive("target/drivers/python/bin/python", &[], "with_asyncpg.py");
+}
+
+#[test]
+fn sqlalchemy() {
+    drive("target/drivers/python/bin/python", &[], "with_sqlalchemy.py");
+}
+
+#[test]
+fn node_postgres() {
+    drive("node", &[], "node.js");
+}
+
+#[test]
+fn jdbc() {
+    drive("java", &["-cp", "/usr/share/java/postgresql.jar"], "Jdbc.java");
+}
+
+#[test]
+fn active_record() {
+    drive("ruby", &[], "active_record.rb");
+}
+
+/// The `postgres` crate is tokio-postgres behind a blocking front.
+#[test]
+fn tokio_postgres() -> Result<(), postgres::Error> {
+    let (proxy, _database) = tenants();
+    let mut client = postgres::Client::connect(&proxy.url("postgres"), postgres::NoTls)?;
+    let count = client.prepare("SELECT count(*) FROM posts WHERE id > $1")?;
+    for (tenant, expected) in [("1", 3_i64), ("2", 1), ("1", 3)] {
+        // docs: start
+        let mut transaction = client.transaction()?;
+        transaction.execute("SELECT set_config('arelay.tenant_id', $1, true)", &[&tenant])?;
+        // docs: end
+        assert_eq!(transaction.query_one(&count, &[&0_i64])?.get::<_, i64>(0), expected);
+        assert_eq!(transaction.execute("DELETE FROM posts WHERE id > $1", &[&0_i64])?, expected as u64);
+    }
+    assert_eq!(client.query(&count, &[&0_i64]).unwrap_err().code().unwrap().code(), "42501");
+    shown_in_docs(include_str!("tools.rs"));
+    Ok(())
+}
+
+fn pooler(database: &Database, connections: usize) -> (Daemon, String) {
+    let (folder, port) = (Daemon::folder(), free_port());
+    let settings = format!(
+        "listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = transaction"
+    );
+    let config = format!(
+        "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\n{settings}\ndefault_pool_size = {connections}\nserver_round_robin = 1\n",
+        database.port
+    );
+    std::fs::write(folder.path().join("pgbouncer.ini"), config).unwrap();
+    std::fs::write(folder.path().join("users"), "\"postgres\" \"\"\n\"app\" \"\"\n").unwrap();
+    let program = ["/usr/sbin/pgbouncer", "/usr/bin/pgbouncer"]
+        .into_iter()
+        .find(|path| std::path::Path::new(path).exists())
+        .unwrap_or("pgbouncer");
+    (Daemon::start(folder, program, &["pgbouncer.ini".to_owned()], port), format!("postgres://127.0.0.1:{port}"))
+}
+
+#[test]
+fn pgbouncer_in_transaction_mode_behind_the_proxy() {
+    let database = Database::new(BLOG);
+    let (_pooler, upstream) = pooler(&database, 2);
+    crate::policies::every_tenant_case(|database, config| Proxy::start(&upstream, &database.name, config));
+    let proxy = Proxy::start(
+        &upstream,
+        &database.name,
+        "chain = ['soft_delete', 'tenant', 'cache']\nmiddleware.cache.index = [{ table = 'posts' }]",
+    );
+    std::thread::scope(|scope| {
+        for (tenant, count, id) in [("1", "3", "1"), ("2", "1", "3"), ("1", "3", "2"), ("2", "1", "3")] {
+            let mut client = proxy.tenant("9");
+            client.ok(&format!("SET arelay.tenant_id = {tenant}"));
+            scope.spawn(move || {
+                for round in 0..100 {
+                    assert_eq!(client.either(round % 2 == 0, "SELECT count(*) FROM posts").rows(), [count]);
+                    assert_eq!(client.extended("SELECT tenant_id FROM posts WHERE id = $1", &[id]).rows(), [tenant]);
+                    assert_eq!(
+                        client.either(round % 2 == 0, &format!("UPDATE posts SET score = 1 WHERE id = {id}")).tags(),
+                        ["UPDATE 1"]
+                    );
+                    assert_eq!(client.exchange(&[run("TRUNCATE posts", &[]), sync()].concat()).code(), "42501");
+                }
+            });
+        }
+    });
+}
