@@ -134,12 +134,14 @@ impl Session {
         outer: Option<&[(String, String)]>,
     ) -> Flow<Option<Arc<Served>>> {
         let (stamp, batches, unread) = (self.stamp, self.batches, self.ledger.unnamed_is_unread);
-        let in_doubt = |prepared: &mut Prepared| (batches.1..batches.0).contains(&prepared.batch);
+        let failed = self.assumed.failed && self.assumed.in_block && !self.is_behind();
+ let in_doubt = |prepared: &mut Prepared| (batches.1..batches.0).contains(&prepared.batch);
         if self.is_behind() && self.ledger.get(name).is_none_or(in_doubt) {
             Box::pin(self.settle()).await?;
         }
         match self.ledger.get(name) {
-            Some(prepared) if prepared.at_server && prepared.stamp == stamp && outer.is_none() => {
+            // A failed transaction cannot read the catalog, and runs nothing that a policy would mind.
+ Some(prepared) if prepared.at_server && (failed || (prepared.stamp == stamp && outer.is_none())) => {
                 Ok(Some(prepared.served.clone()))
             }
             Some(_) => self.replan(name, outer).await.map(Some),
@@ -280,13 +282,7 @@ impl Session {
         }
         self.retractable = false;
         self.get_ready().await?;
-        // A failed transaction can describe a statement, but cannot read the catalog for it.
-        let as_it_is = self
-            .ledger
-            .get(&name)
-            .filter(|prepared| self.assumed.failed && prepared.at_server)
-            .map(|prepared| prepared.served.clone());
-        match if as_it_is.is_some() { as_it_is } else { Box::pin(self.refresh(&name, None)).await? } {
+        match Box::pin(self.refresh(&name, None)).await? {
             Some(served) => self.describe_statement(raw_name, &served, Mode::Visible),
             None => self.send(frame, Expect::new(Kind::Describe, Mode::Visible)),
         }

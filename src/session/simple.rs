@@ -89,13 +89,12 @@ impl Session {
             let length = scan.read(&original[start..], self.chunk.strings, self.who.config.limits.statement.tokens);
             let (source, last) =
                 (Source { sql: &original[start..start + length], scan }, start + length == original.len());
-            let before = |mut refusal: Box<Refusal>| {
-                refusal.position = refusal.position.map(|position| position + original[..start].chars().count());
-                Stop::Refused(refusal)
-            };
             self.chunk.unread = start;
             match self.add_piece(source, start, last).await {
-                Err(Stop::Refused(refusal)) => return Err(before(refusal)),
+                Err(Stop::Refused(mut refusal)) => {
+                    refusal.position = refusal.position.map(|position| position + original[..self.chunk.unread].chars().count());
+                    return Err(Stop::Refused(refusal));
+                }
                 result => result?,
             }
             if last {
