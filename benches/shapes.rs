@@ -54,16 +54,37 @@ impl Bench {
         let (scan, values, mut out) = (Scan::of(sql, Strings::Standard), vec![("tenant_id", "1")], String::new());
         let source = Source { sql, scan: &scan };
         loop {
-            let request = Request { source, chain: &self.chain, values: &values, view: Some(&self.view), widths: &[], limits: Limits::default() };
+            let request = Request {
+                source,
+                chain: &self.chain,
+                values: &values,
+                view: Some(&self.view),
+                widths: &[],
+                limits: Limits::default(),
+            };
             match shapes.plan(&request, &mut Vec::new()) {
                 Ok(plan) => {
                     plan.render(source, &values, Holes::Constants, &mut out);
                     return out;
                 }
                 Err(wanted) => {
-                    let columns = ["id", "tenant_id", "deleted_at"].map(|name| Column { name: name.to_owned(), type_name: "bigint".to_owned(), ..Column::default() });
-                    let relation = |(_, name): &(_, String)| Arc::new(Relation { schema: "public".to_owned(), name: name.clone(), columns: columns.to_vec(), ..Relation::default() });
-                    self.view.learn(&wanted, &Found { relations: wanted.relations.iter().map(relation).collect(), functions: Vec::new() });
+                    let columns = ["id", "tenant_id", "deleted_at"].map(|name| Column {
+                        name: name.to_owned(),
+                        type_name: "bigint".to_owned(),
+                        ..Column::default()
+                    });
+                    let relation = |(_, name): &(_, String)| {
+                        Arc::new(Relation {
+                            schema: "public".to_owned(),
+                            name: name.clone(),
+                            columns: columns.to_vec(),
+                            ..Relation::default()
+                        })
+                    };
+                    self.view.learn(
+                        &wanted,
+                        &Found { relations: wanted.relations.iter().map(relation).collect(), functions: Vec::new() },
+                    );
                 }
             }
         }
@@ -90,7 +111,9 @@ fn peak(work: impl FnOnce()) -> f64 {
 
 fn run() {
     let link = |kind| arelay::builtin::registry().build(kind, kind, &Document::parse("", Path::new("")).options());
-    let chain = Chain::default().append(["soft_delete", "tenant", "limit"].into_iter().filter_map(link)).expect("the order is right");
+    let chain = Chain::default()
+        .append(["soft_delete", "tenant", "limit"].into_iter().filter_map(link))
+        .expect("the order is right");
     let mut bench = Bench { chain, view: View::default() };
     bench.view.set_facts(Facts::new(SearchPath::new(vec!["public".to_owned()]), Vec::new()));
     let (none, warm) = (Shapes::new(0), Shapes::new(1 << 20));
@@ -101,11 +124,20 @@ fn run() {
             black_box(pg_query::deparse(&parsed.protobuf, pg_query::DeparseOptions::default()).ok());
         });
         let [new, known] = [&none, &warm].map(|shapes| time(300, || drop(black_box(bench.rewrite(sql, shapes)))));
-        println!("new shape, {name}: {new:.0} us, {:.2} x pg_query's parse and deparse; known shape: {known:.2} us", new / theirs);
+        println!(
+            "new shape, {name}: {new:.0} us, {:.2} x pg_query's parse and deparse; known shape: {known:.2} us",
+            new / theirs
+        );
     }
-    for (name, start, item, end) in [("IN list", "SELECT id FROM posts WHERE id IN (0", ", #", ")"), ("VALUES", "INSERT INTO posts (id) VALUES (0)", ", (#)", "")] {
+    for (name, start, item, end) in [
+        ("IN list", "SELECT id FROM posts WHERE id IN (0", ", #", ")"),
+        ("VALUES", "INSERT INTO posts (id) VALUES (0)", ", (#)", ""),
+    ] {
         let [short, long] = [2_000, 20_000].map(|count| {
-            let sql = format!("{start}{}{end}", (0..count).map(|id| item.replace('#', &(100_000 + id).to_string())).collect::<String>());
+            let sql = format!(
+                "{start}{}{end}",
+                (0..count).map(|id| item.replace('#', &(100_000 + id).to_string())).collect::<String>()
+            );
             (time(1, || drop(bench.rewrite(&sql, &none))), peak(|| drop(bench.rewrite(&sql, &none))))
         });
         println!("ten times as long, {name}: {:.1} x the time, {:.1} x the memory", long.0 / short.0, long.1 / short.1);
@@ -113,5 +145,10 @@ fn run() {
 }
 
 fn main() {
-    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run).expect("a thread starts").join().expect("the benchmark runs");
+    std::thread::Builder::new()
+        .stack_size(STACK_BYTES)
+        .spawn(run)
+        .expect("a thread starts")
+        .join()
+        .expect("the benchmark runs");
 }

@@ -16,7 +16,7 @@ mod catalog;
 mod commands;
 mod config;
 mod connect;
-#[doc(hidden)]
+#[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod protocol;
 mod server;

@@ -102,7 +102,10 @@ impl Registration {
 
     /// Lets others wake the calling task.
     pub fn listen(&self) -> impl Future<Output = ()> {
-        std::future::poll_fn(|context| Poll::Ready(drop(self.handle.waker.set(context.waker().clone()))))
+        std::future::poll_fn(|context| {
+            self.handle.waker.get_or_init(|| context.waker().clone());
+            Poll::Ready(())
+        })
     }
 
     pub fn set_key(&self, key: &[u8]) {

@@ -103,7 +103,9 @@ impl Session {
         let buffered = std::mem::replace(&mut self.client.input, bind.rest.into());
         self.client.keep_input(&buffered);
         for _ in 0..bind.count {
-            self.fill(4).await?;
+            if !self.pump(true, |session| session.client.input.len() >= 4).await? {
+                return Err(Stop::End(None));
+            }
             let size =
                 4 + Reader(&self.client.input).i32().and_then(|length| usize::try_from(length).ok()).unwrap_or(0);
             left = left.checked_sub(size).ok_or_else(|| Stop::fatal("08P01", "invalid message format"))?;

@@ -82,7 +82,7 @@ impl Session {
             rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo, index == 0));
         }
         self.confirmed.fail();
- self.unsettled = true;
+        self.unsettled = true;
         self.reassume();
         match mode {
             Mode::Own if !matches!(kind, Kind::Sync | Kind::Ready) => {

@@ -135,13 +135,13 @@ impl Session {
     ) -> Flow<Option<Arc<Served>>> {
         let (stamp, batches, unread) = (self.stamp, self.batches, self.ledger.unnamed_is_unread);
         let failed = self.assumed.failed && self.assumed.in_block && !self.is_behind();
- let in_doubt = |prepared: &mut Prepared| (batches.1..batches.0).contains(&prepared.batch);
+        let in_doubt = |prepared: &mut Prepared| (batches.1..batches.0).contains(&prepared.batch);
         if self.is_behind() && self.ledger.get(name).is_none_or(in_doubt) {
             Box::pin(self.settle()).await?;
         }
         match self.ledger.get(name) {
             // A failed transaction cannot read the catalog, and runs nothing that a policy would mind.
- Some(prepared) if prepared.at_server && (failed || (prepared.stamp == stamp && outer.is_none())) => {
+            Some(prepared) if prepared.at_server && (failed || (prepared.stamp == stamp && outer.is_none())) => {
                 Ok(Some(prepared.served.clone()))
             }
             Some(_) => self.replan(name, outer).await.map(Some),

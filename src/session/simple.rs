@@ -92,7 +92,8 @@ impl Session {
             self.chunk.unread = start;
             match self.add_piece(source, start, last).await {
                 Err(Stop::Refused(mut refusal)) => {
-                    refusal.position = refusal.position.map(|position| position + original[..self.chunk.unread].chars().count());
+                    refusal.position =
+                        refusal.position.map(|position| position + original[..self.chunk.unread].chars().count());
                     return Err(Stop::Refused(refusal));
                 }
                 result => result?,

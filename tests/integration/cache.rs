@@ -281,7 +281,7 @@ fn no_stale_read(mut store: Store) {
     };
     let write = |wire: &mut Wire, round: usize| {
         let reply = wire.either(
-            round % 3 == 0,
+            round.is_multiple_of(3),
             &format!("UPDATE messages SET body = body::int + 1 WHERE id = {} RETURNING body", [22, 19][round % 2]),
         );
         acknowledged[round % 2]
@@ -387,6 +387,14 @@ fn a_writer_that_waited_for_another_still_finds_the_old_key() {
     second.until(b"Z");
     second.ok("COMMIT");
     assert_eq!(first.value(count), "0");
+}
+
+#[test]
+fn a_change_after_the_cache_is_not_lost() {
+    let database = Database::new(SCHEMA);
+    let proxy =
+        database.proxy(&format!("middleware.limit.max = 1\n{}", Store::new("memory").config("'cache', 'limit'")));
+    (0..2).for_each(|_| assert_eq!(proxy.connect().rows(NEWEST).len(), 1));
 }
 
 #[test]

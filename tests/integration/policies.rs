@@ -183,6 +183,7 @@ fn tenant_refuses_what_it_cannot_see_into() {
         "SELECT query_to_xml('TABLE posts', true, true, '')",
         "SELECT ('SELECT to_tsvector(title) FROM posts'::text).ts_stat",
         "ALTER TABLE posts RENAME tenant_id TO other",
+        "CREATE TEMP VIEW v AS SELECT set_config('search_path', 'public, pg_temp', false)",
     ] {
         assert_eq!(client.code(sql), "42501", "{sql}");
     }
@@ -220,6 +221,8 @@ fn the_catalog_follows_the_session() {
     assert_eq!(client.value(&format!("BEGIN; SET LOCAL search_path = app; {tags}; ROLLBACK; {tags}")), "0,3");
     assert_eq!(client.value(&format!("CREATE TEMP TABLE tags AS SELECT 1 AS tenant_id; {tags}")), "0");
     assert_eq!(other.value(tags), "3");
+    let shadowed = "CREATE TEMP TABLE posts (); SELECT count(*) FROM posts; UPDATE pg_settings SET setting = 'public, pg_temp' WHERE name = 'search_path'";
+    assert_eq!(proxy.tenant("2").value(&format!("{shadowed}; SELECT count(*) FROM posts")), "0,public, pg_temp,2");
     client.ok("DROP TABLE pg_temp.tags; COMMIT; BEGIN; ALTER TABLE tags ADD tenant_id int DEFAULT 1");
     assert_eq!(client.value(&format!("{tags}; ROLLBACK; {tags}")), "0,3");
     client.ok("ALTER TABLE tags ADD tenant_id int DEFAULT 1");

@@ -5,11 +5,16 @@ use std::process::Command;
 use crate::support::wire::*;
 use crate::support::{BLOG, Daemon, Database, Proxy, free_port, output, repository, tool};
 
+const ORDERING: &str = "chain = ['default_order', 'soft_delete', 'log']\nmiddleware.log.slow_ms = 10000";
+
+fn run_psql(url: &str, arguments: &[&str]) -> String {
+    output(Command::new(tool("psql")).args(["-X", "-v", "ON_ERROR_STOP=1", url]).args(arguments))
+}
+
 #[test]
-fn pgbench_pg_dump_and_psql() {
-    let (database, restored) = (Database::new(BLOG), Database::new(""));
-    let config = "chain = ['default_order', 'soft_delete', 'log']\nmiddleware.log.slow_ms = 10000";
-    let (proxy, target) = (database.proxy(config), restored.proxy(config));
+fn pgbench_and_psql() {
+    let database = Database::new(BLOG);
+    let proxy = database.proxy(ORDERING);
     let url = proxy.url("postgres");
     output(Command::new(tool("pgbench")).args(["-i", "-q", &url]));
     for mode in ["simple", "extended", "prepared"] {
@@ -18,21 +23,26 @@ fn pgbench_pg_dump_and_psql() {
                 .contains("processed: 90/90")
         );
     }
-    let psql = |url: &str, arguments: &[&str]| {
-        output(Command::new(tool("psql")).args(["-X", "-v", "ON_ERROR_STOP=1", url]).args(arguments))
-    };
-    let direct = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
-    assert_eq!(psql(&url, &["-c", r"\d", "-c", r"\d posts"]), psql(&direct, &["-c", r"\d", "-c", r"\d posts"]));
+    let (direct, describe) = (
+        format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name),
+        ["-c", r"\d", "-c", r"\d posts"],
+    );
+    assert_eq!(run_psql(&url, &describe), run_psql(&direct, &describe));
     database.run("UPDATE posts SET score = 0 WHERE id = 1");
-    assert!(psql(&url, &["-Atc", r#"SELECT "posts".* FROM "posts""#]).starts_with("1|"));
-    // pg_dump refuses a server that is newer than itself.
-    if output(Command::new(tool("pg_dump")).arg("-V")).contains(&format!(") {}.", crate::support::server().version())) {
-        let dump = proxy.path("dump.sql");
-        output(Command::new(tool("pg_dump")).arg(&url).arg("-f").arg(&dump));
-        psql(&target.url("postgres"), &["-f", dump.to_str().unwrap()]);
-        let contents = "SELECT count(*), sum(abalance) FROM pgbench_accounts; SELECT * FROM posts WHERE deleted_at IS NULL ORDER BY id";
-        assert_eq!(restored.run(contents).rows(), database.run(contents).rows());
-    }
+    assert!(run_psql(&url, &["-Atc", r#"SELECT "posts".* FROM "posts""#]).starts_with("1|"));
+}
+
+#[test]
+fn pg_dump_and_a_restore() {
+    let (database, restored) = (Database::new(BLOG), Database::new(""));
+    let (proxy, target) = (database.proxy(ORDERING), restored.proxy(ORDERING));
+    let dump = proxy.path("dump.sql");
+    output(Command::new(tool("pg_dump")).arg(proxy.url("postgres")).arg("-f").arg(&dump));
+    run_psql(&target.url("postgres"), &["-f", dump.to_str().unwrap()]);
+    assert_eq!(
+        restored.run("TABLE tags; TABLE posts").rows(),
+        database.run("TABLE tags; SELECT * FROM posts WHERE deleted_at IS NULL").rows()
+    );
 }
 
 fn tenants() -> (Proxy, Database) {

@@ -56,7 +56,9 @@ impl Effects {
         };
         Self {
             schema,
-            opaque: source.starts_with(&["do", "call"]),
+            // An UPDATE of pg_settings is a SET.
+            opaque: source.starts_with(&["do", "call"])
+                || (!source.starts_with(&["select"]) && source.may_mention("pg_settings")),
             copies: source.starts_with(&["copy"]),
             ..Self::default()
         }

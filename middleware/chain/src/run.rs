@@ -8,6 +8,7 @@ use arelay_arel::{Expr, Kind, Statement, Strings, watch_literals};
 use crate::catalog::Reader;
 use crate::context::{Reads, UNDEFINED_TABLE};
 use crate::effects::guard_computed_names;
+use crate::plan::Hook;
 use crate::template::{Template, literal_of};
 use crate::{Chain, Context, Effects, Finding, Holes, Link, Plan, Refusal, Scan, Source, Values, View, Wanted};
 
@@ -270,6 +271,12 @@ impl Run<'_> {
             if let Some((_, plan)) = &mut trial {
                 self.plan.slots = std::mem::take(&mut plan.slots);
                 self.plan.remarks.append(&mut plan.remarks);
+            }
+            if changed && !link.shadow {
+                // What a cache would answer is the statement as it saw it.
+                let is_outdated =
+                    |hook: &Hook| hook.answers && hook.link < index && chain.running()[hook.link].traits.comes_last;
+                self.plan.hooks.retain(|hook| !is_outdated(hook));
             }
             if changed || (link.shadow && result.is_err()) {
                 self.plan.findings.push(Finding { link: index, refusal: result.clone().err() });

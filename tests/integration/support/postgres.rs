@@ -73,10 +73,6 @@ impl Cluster {
         Wire::open(self.port, &[("user", "postgres")])
     }
 
-    pub fn version(&self) -> u32 {
-        self.admin().value("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
-    }
-
     fn create(&self, template: &str) -> Database {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test_{}", NEXT.fetch_add(1, Ordering::Relaxed));

@@ -127,20 +127,27 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         // If the store cannot be reached, the locks expire.
-        let _ = self.keys.iter().try_for_each(|key| unlock(&self.store, key, self.owner, MARKER_TIME).map(drop));
+        let _ =
+            self.keys.iter().try_for_each(|key| unlock(&self.store, key, self.owner, MARKER_TIME, emptied).map(drop));
     }
 }
 
+/// Makes the entry that has these locks and none of another's rows.
+pub type Void = fn(&Entry, &[(u64, u64)]) -> Entry;
+
+pub fn emptied(_: &Entry, locks: &[(u64, u64)]) -> Entry {
+    Entry::empty(locks)
+}
+
 /// Drops a key's rows and keeps readers from storing new ones. Writers share the lock, so none waits.
-/// Returns what was there.
-pub fn lock(store: &Store, key: &[u8], owner: u64, time: Duration) -> Result<Entry, Unreachable> {
+pub fn lock(store: &Store, key: &[u8], owner: u64, time: Duration, void: Void) -> Result<Entry, Unreachable> {
     let own = (owner, now() + LOCK_TIME.as_millis() as u64);
-    store.update(key, time, |entry| Some(Entry::empty(&entry.locks().take(1000).chain([own]).collect::<Vec<_>>())))
+    store.update(key, time, |entry| Some(void(entry, &entry.locks().take(1000).chain([own]).collect::<Vec<_>>())))
 }
 
 /// Changes the stamp even where the lock was lost, so that a fill which began before the commit fails.
-pub fn unlock(store: &Store, key: &[u8], owner: u64, time: Duration) -> Result<Entry, Unreachable> {
+pub fn unlock(store: &Store, key: &[u8], owner: u64, time: Duration, void: Void) -> Result<Entry, Unreachable> {
     store.update(key, time, |entry| {
-        Some(Entry::empty(&entry.locks().filter(|(other, _)| *other != owner).collect::<Vec<_>>()))
+        Some(void(entry, &entry.locks().filter(|(other, _)| *other != owner).collect::<Vec<_>>()))
     })
 }

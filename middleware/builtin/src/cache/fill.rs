@@ -65,6 +65,13 @@ pub fn variants(entry: &Entry, era: Era) -> impl Iterator<Item = Variant<'_>> {
     all.into_iter().filter(move |variant| variant.era == era && variant.expires > now)
 }
 
+/// An entry without its rows. It still says what was asked of it, so that the last writer can fetch that again.
+pub fn expired(entry: &Entry, locks: &[(u64, u64)]) -> Entry {
+    let all = entry.payload::<Vec<Variant>>().into_iter().flatten();
+    let outlines: Vec<_> = all.map(|variant| Variant { expires: 0, packed: Cow::default(), ..variant }).collect();
+    Entry::new(locks, Some(&outlines))
+}
+
 /// Reads the entries of some keys, and the era that they are judged by.
 pub fn fetch(store: &Store, table: &Table, keys: &[Vec<u8>]) -> Result<(Era, Vec<Entry>), Bypass> {
     let all: Vec<&[u8]> = [&table.database_marker, &table.marker].into_iter().chain(keys).map(Vec::as_slice).collect();

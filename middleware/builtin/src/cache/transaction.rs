@@ -157,10 +157,10 @@ impl Writes {
         state.committing = true;
         let locked = store.unless_down(|| {
             for marker in state.markers.iter().filter(|marker| state.locked.insert(marker.to_vec())) {
-                entry::lock(store, marker, self.owner, MARKER_TIME)?;
+                entry::lock(store, marker, self.owner, MARKER_TIME, entry::emptied)?;
             }
             for (name, key) in state.keys.iter_mut().filter(|(name, _)| state.locked.insert(name.to_vec())) {
-                let old = entry::lock(store, name, self.owner, time_of(key))?;
+                let old = entry::lock(store, name, self.owner, time_of(key), fill::expired)?;
                 let usable = |spec: &Spec| {
                     spec.session == key.session.id
                         && key.indexes.iter().any(|index| index.table.columns == spec.columns)
@@ -239,10 +239,9 @@ impl Participant for Writes {
         state.committing.then_some(())?;
         let released = store.insist(|| {
             self.check_layouts(&mut state)?;
-            state
-                .markers
-                .iter()
-                .try_for_each(|marker| entry::unlock(store, marker, self.owner, MARKER_TIME).map(drop))?;
+            state.markers.iter().try_for_each(|marker| {
+                entry::unlock(store, marker, self.owner, MARKER_TIME, entry::emptied).map(drop)
+            })?;
             // A key that was locked and then given up for its table is unlocked too.
             let time = |name: &Vec<u8>| state.keys.get(name).map_or(LOCK_TIME, time_of);
             let others =
@@ -251,7 +250,7 @@ impl Participant for Writes {
                 .keys
                 .keys()
                 .chain(others)
-                .try_for_each(|name| entry::unlock(store, name, self.owner, time(name)).map(drop))
+                .try_for_each(|name| entry::unlock(store, name, self.owner, time(name), fill::expired).map(drop))
         });
         released.ok().and_then(|()| self.refill(state.keys, fact?))
     }
