@@ -120,6 +120,9 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     if proxy.exposed && config.auth.verifiers.is_none() {
         tracing::warn!("listening beyond loopback: the server sees arelay's address, so pg_hba.conf must not trust it");
     }
+    if config.chain.links().is_empty() && config.rules.is_empty() {
+        tracing::warn!("the chain is empty, so statements pass through unchanged");
+    }
     drop(config);
     tokio::spawn(reload::watch(proxy.clone(), sources, hangup));
     tokio::select! {

@@ -168,7 +168,7 @@ impl Session {
             }
             for undo in expect.rare.into_iter().flat_map(|rare| rare.undo) {
                 if let Undo::Statement(name, _) | Undo::Doubt(name) = undo {
-                    self.ledger.undo(Undo::Doubt(name), false);
+                    self.ledger.undo(Undo::Doubt(name));
                 }
             }
         }

@@ -55,6 +55,7 @@ impl Session {
         }
         if let Some(undo) = self.ledger.put_portal(&portal, entry) {
             expect.rare().undo.push(undo);
+            self.unsettled = true;
         }
         self.expect(expect);
         if let Some(rest) = rest {

@@ -73,14 +73,14 @@ impl Session {
     pub(super) fn forward_unread(&mut self, tag: u8, frame: &[u8]) -> Flow {
         self.forget_facts();
         if tag == b'Q' {
-            self.ledger.close("");
-            self.send(frame, Expect::new(Kind::Ready, Mode::Visible));
+            let undo = self.ledger.close("");
+            self.send(frame, Expect::new(Kind::Ready, Mode::Visible).with(|rare| rare.undo.push(undo)));
             return Ok(());
         }
         let name = self.name(Reader(protocol::body(frame)).text().ok_or_else(malformed)?);
         let undo = self.ledger.close(&name);
         self.ledger.unnamed_is_unread |= name.is_empty();
-        self.send(frame, Expect::new(Kind::Parse, Mode::Visible).with(|rare| rare.undo.extend(undo)));
+        self.send(frame, Expect::new(Kind::Parse, Mode::Visible).with(|rare| rare.undo.push(undo)));
         self.unsettled = true;
         Ok(())
     }

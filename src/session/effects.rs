@@ -154,7 +154,7 @@ impl Session {
             self.schema_change = self.schema_change.max(effects.schema);
         }
         let closed = match &effects.command {
-            Some(Command::Deallocate(Some(name))) => self.ledger.close(clipped(name)).into_iter().collect(),
+            Some(Command::Deallocate(Some(name))) => vec![self.ledger.close(clipped(name))],
             Some(Command::Deallocate(None) | Command::DiscardAll) => self.ledger.close_all(),
             _ => Vec::new(),
         };

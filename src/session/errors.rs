@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arelay_chain::{Refusal, Scan, Source};
 
 use super::expect::{Expect, Kind, Mode, Text};
+use super::ledger::Undo;
 use super::{Flow, Session, Stop};
 use crate::lock;
 use crate::protocol::backend::ErrorResponse;
@@ -65,7 +66,8 @@ impl Session {
         let end = self.queue.iter().position(ends_skip);
         self.skipping |= end.is_none();
         self.batch_open |= end.is_none();
-        self.chunk.failed |= self.chunk.was_cut && kind == Kind::Piece;
+        // Only the query at hand has parts whose ReadyForQuery is kept from the client.
+        self.chunk.failed |= kind == Kind::Piece && end.is_some_and(|end| self.queue[end].mode == Mode::Silent);
         let dropped: Vec<_> = self.queue.drain(..end.unwrap_or(self.queue.len())).collect();
         self.batches.1 += dropped.iter().filter(|expect| expect.is_boundary()).count() as u64;
         if let Some(watch) =
@@ -79,7 +81,7 @@ impl Session {
         for (index, rare) in
             dropped.into_iter().enumerate().rev().filter_map(|(index, expect)| Some((index, expect.rare?)))
         {
-            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo, index == 0));
+            rare.undo.into_iter().rev().for_each(|undo| self.undo(undo, index == 0));
         }
         self.confirmed.fail();
         self.unsettled = true;
@@ -91,6 +93,27 @@ impl Session {
             _ => error.encode(&mut self.client.output),
         }
         Ok(())
+    }
+
+    /// `failed` is true for the message that failed, and false for those skipped after it.
+    fn undo(&mut self, undo: Undo, failed: bool) {
+        let is_unnamed = |undo: &Undo| matches!(undo, Undo::Statement(name, _) if name.is_empty());
+        if !is_unnamed(&undo) {
+            return self.ledger.undo(undo);
+        }
+        // A Parse drops the unnamed statement before it can fail.
+        let undo = if failed { Undo::Statement(String::new(), None) } else { undo };
+        // Later batches replace it without waiting for this one. Then this is what they replaced.
+        match self
+            .queue
+            .iter_mut()
+            .flat_map(|expect| &mut expect.rare)
+            .flat_map(|rare| &mut rare.undo)
+            .find(|later| is_unnamed(later))
+        {
+            Some(later) => *later = undo,
+            None => self.ledger.undo(undo),
+        }
     }
 
     fn explained(&self, mut error: ErrorResponse, failed: &Expect) -> ErrorResponse {

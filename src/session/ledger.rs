@@ -171,13 +171,13 @@ impl Ledger {
         Undo::Statement(name.to_owned(), self.swap(name, Some(prepared)).map(Box::new))
     }
 
-    pub fn close(&mut self, name: &str) -> Option<Undo> {
-        self.swap(name, None).map(|old| Undo::Statement(name.to_owned(), Some(Box::new(old))))
+    pub fn close(&mut self, name: &str) -> Undo {
+        Undo::Statement(name.to_owned(), self.swap(name, None).map(Box::new))
     }
 
     pub fn close_all(&mut self) -> Vec<Undo> {
         let names: Vec<_> = self.statements.keys().cloned().collect();
-        names.iter().filter_map(|name| self.close(name)).collect()
+        names.iter().map(|name| self.close(name)).collect()
     }
 
     /// A failed Bind aborts the transaction, so the unnamed portal needs no undoing.
@@ -195,14 +195,9 @@ impl Ledger {
         Some(Undo::Portal(name.to_owned(), old.map(Box::new)))
     }
 
-    /// `failed` is true for the message that failed, and false for those skipped after it.
-    pub fn undo(&mut self, undo: Undo, failed: bool) {
+    pub fn undo(&mut self, undo: Undo) {
         match undo {
-            // A Parse drops the unnamed statement before it can fail.
-            Undo::Statement(name, _) if name.is_empty() && failed => self.unnamed = None,
-            Undo::Statement(name, old) => {
-                self.swap(&name, old.map(|old| Prepared { at_server: old.at_server && !name.is_empty(), ..*old }));
-            }
+            Undo::Statement(name, old) => drop(self.swap(&name, old.map(|old| *old))),
             Undo::Portal(name, old) => drop(self.put_portal(&name, old.map(|old| *old))),
             Undo::Doubt(name) => self.get(&name).into_iter().for_each(|prepared| prepared.at_server = false),
         }

@@ -9,7 +9,7 @@ use super::execute::Run;
 use super::expect::{Expect, Kind, Mode, Part, Text};
 use super::ledger::{Original, Prepared, Served, Undo, result_type};
 use super::resolve::Resolved;
-use super::{Flow, Session, malformed};
+use super::{Flow, Session, Stop, malformed};
 use crate::protocol;
 use crate::protocol::backend::CHANGED_RESULT;
 use crate::protocol::frontend::{self, OWN_NAME, Parse};
@@ -76,11 +76,14 @@ impl Session {
             .resolve(original.source(), &[], &[])
             .await
             .and_then(|resolved| self.render(&original, &resolved, Some(parse.types.len())));
-        let served = served.inspect_err(|_| {
-            if name.is_empty() && !self.skipping {
+        // The server never sees a Parse that is refused, so its unnamed statement is dropped here.
+        if name.is_empty() && matches!(served, Err(Stop::Refused(_) | Stop::Failed(_))) {
+            Box::pin(self.drain()).await?;
+            if !self.skipping || matches!(served, Err(Stop::Failed(_))) {
                 self.ledger.close("");
             }
-        })?;
+        }
+        let served = served?;
         let mut types = parse.types;
         if !served.plan.dropped_parameters().is_empty() || served.tag.is_some() {
             Box::pin(self.type_dropped(&served, &mut types)).await?;
@@ -221,7 +224,7 @@ impl Session {
         }
         let described = self.exchange(write).await?.results.pop();
         if result.is_some_and(|result| described.is_some_and(|now| result_type(&now.fields) != result)) {
-            self.ledger.undo(Undo::Doubt(name.to_owned()), false);
+            self.ledger.undo(Undo::Doubt(name.to_owned()));
             return Err(Refusal::unsupported(CHANGED_RESULT)
                 .hint("The chain now gives other columns. Prepare the statement again.")
                 .into());
@@ -293,7 +296,7 @@ impl Session {
         let (kind, raw_name) = frontend::target(protocol::body(frame)).ok_or_else(malformed)?;
         let name = self.name(raw_name);
         self.get_ready().await?;
-        let undo = if kind == b'S' { self.ledger.close(&name) } else { self.ledger.put_portal(&name, None) };
+        let undo = if kind == b'S' { Some(self.ledger.close(&name)) } else { self.ledger.put_portal(&name, None) };
         self.unsettled |= undo.is_some();
         self.send(frame, Expect::new(Kind::Close, Mode::Visible).with(|rare| rare.undo.extend(undo)));
         Ok(())

@@ -166,11 +166,27 @@ impl Session {
     /// Forgets the statements that have not been sent.
     fn take_back(&mut self) {
         for rare in std::mem::take(&mut self.chunk.expects).into_iter().rev().filter_map(|expect| expect.rare) {
-            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo, false));
+            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo));
         }
         self.chunk.sent.clear();
         self.chunk.parts.clear();
         self.reassume();
+    }
+
+    /// The server runs nothing of a text that has a syntax error anywhere, so look at the rest before
+    /// anything is done about a part. Without a policy the server's own grammar has the last word.
+    fn syntax_error(&self) -> Option<Refusal> {
+        let unchecked = |text: &&Arc<str>| {
+            !self.chunk.was_cut && text.len() < 1 << 20 && text[self.chunk.unread..].contains(char::is_alphanumeric)
+        };
+        let original = self
+            .chunk
+            .original
+            .as_ref()
+            .filter(unchecked)
+            .filter(|text| text.contains(';') && self.who.ruled().is_ok_and(|chain| chain.is_strict()))?;
+        let error = arelay_chain::blocking(|| Statement::check_syntax(original, self.chunk.strings)).err();
+        error.map(Refusal::from).filter(|refusal| refusal.code == "42601")
     }
 
     /// Sends the statements that are waiting, with more to follow.
@@ -178,17 +194,10 @@ impl Session {
         if !self.chunk.has_pieces() {
             return Ok(());
         }
-        // The server runs nothing of a text that has a syntax error anywhere.
-        if !self.chunk.was_cut
-            && let Some(original) = self.chunk.original.clone().filter(|original| self.chunk.unread < original.len())
-            && original.len() < 1 << 20
-            && let Err(error @ arelay_arel::Error::Syntax { .. }) =
-                arelay_chain::blocking(|| Statement::check_syntax(&original, self.chunk.strings))
-            && self.who.ruled()?.is_strict()
-        {
+        if let Some(refusal) = self.syntax_error() {
             self.take_back();
-            let before = original[..self.chunk.unread].chars().count();
-            let refusal = Refusal::from(error);
+            let before =
+                self.chunk.original.as_ref().map_or(0, |original| original[..self.chunk.unread].chars().count());
             return Err(Refusal {
                 position: refusal.position.and_then(|position| position.checked_sub(before)),
                 ..refusal
@@ -213,10 +222,13 @@ impl Session {
         frontend::query(&mut self.server.output, &self.reading.encoding.encode_lossy(&sent));
         let original = self.chunk.original.clone().filter(|original| **original != *sent);
         let text = original.map(|original| Arc::new(Text { original, sent, strings: self.chunk.strings, parts }));
-        self.queue.extend(self.chunk.expects.drain(..));
-        self.expect(Expect { text, since: Some(Instant::now()), ..Expect::new(Kind::Ready, mode) });
+        let mut ready = Expect { text, since: Some(Instant::now()), ..Expect::new(Kind::Ready, mode) };
         // A simple query takes the place of the unnamed statement and portal.
-        self.ledger.close("");
+        if self.ledger.get("").is_some() || self.ledger.unnamed_is_unread || !self.queue.is_empty() {
+            ready.rare().undo.push(self.ledger.close(""));
+        }
+        self.queue.extend(self.chunk.expects.drain(..));
+        self.expect(ready);
         self.ledger.put_portal("", None);
     }
 
@@ -262,6 +274,11 @@ impl Session {
 
     /// Ends a simple query or a function call with an error, after the statements before it have run.
     pub(super) async fn fail_query(&mut self, mut stop: Stop) -> Flow {
+        let may_hide_one = match &stop {
+            Stop::Refused(refusal) => !matches!(refusal.code, "42601" | "54000" | "54001"),
+            other => matches!(other, Stop::Failed(_)) && !self.skipping,
+        };
+        stop = may_hide_one.then(|| self.syntax_error()).flatten().map_or(stop, Stop::from);
         loop {
             match stop {
                 Stop::End(_) => return Err(stop),

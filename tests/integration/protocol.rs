@@ -18,6 +18,17 @@ fn a_failure_rolls_back_its_whole_pipeline() {
 }
 
 #[test]
+fn an_error_does_not_reach_into_the_next_batch() {
+    let mut pair = Pair::new();
+    let failing =
+        [run("SELECT pg_sleep(0.05), 1 / (random() * 0)", &[]), run("SELECT 'skipped'", &[]), sync()].concat();
+    pair.same(&[failing, parse("", "SELECT 'meant'"), flush()].concat(), "Z1");
+    assert_eq!(pair.same(&[bind("", "", &[]), execute("", 0), sync()].concat(), "Z").rows(), ["meant"]);
+    let cut = query("SET search_path = public; SELECT count(*) FROM items");
+    assert_eq!(pair.same(&[query("SELECT 1 / 0"), cut].concat(), "ZZ").rows(), ["5"]);
+}
+
+#[test]
 fn flush_and_row_limits() {
     let mut pair = Pair::new();
     let prepare = [parse("s", "SELECT id FROM items WHERE id > $1 ORDER BY id"), describe('S', "s"), flush()].concat();

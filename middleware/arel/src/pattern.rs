@@ -16,7 +16,7 @@ use crate::{Error, Expr, Lexer, Result, Statement, Strings, TokenKind, literal, 
 /// let (from, to) = (Pattern::parse("score = :n")?, Pattern::parse("score = :n * 2")?);
 /// let mut statement = Statement::parse("SELECT id FROM posts WHERE (SCORE = 1 + 2)")?;
 /// from.replace_all(&mut statement, &mut |_| None, &mut |captures| to.fill(captures, &mut |_| unreachable!()))?;
-/// assert_eq!(statement.to_sql()?, "SELECT id FROM posts WHERE score = ((1 + 2) * 2)");
+/// assert_eq!(statement.to_sql()?, "SELECT id FROM posts WHERE score = (1 + 2) * 2");
 /// # Ok::<(), arelay_arel::Error>(())
 /// ```
 #[derive(Clone)]
