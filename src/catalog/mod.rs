@@ -94,7 +94,7 @@ impl Lookup {
                 })
                 .unzip();
             let both = format!(
-                "pg_catalog.json_build_array(pg_catalog.current_schemas(true), pg_catalog.json_build_array(''{facts}))"
+                "pg_catalog.json_build_array(pg_catalog.current_schemas(true), pg_catalog.json_build_array(pg_catalog.current_database(){facts}))"
             );
             let sql = format!("/* arelay: session */ SELECT pg_catalog.convert_to({both}::pg_catalog.text, 'UTF8')");
             lookup.questions.push(Question { sql, parameters: Vec::new(), formats: vec![1] });
@@ -127,7 +127,9 @@ impl Lookup {
         if let Some(names) = self.facts {
             let (path, facts): (Vec<String>, Vec<Option<Arc<str>>>) =
                 serde_json::from_slice(texts.next().unwrap_or_default()).map_err(unreadable)?;
-            let facts = names.into_iter().zip(facts.into_iter().skip(1)).filter_map(|(name, fact)| Some((name, fact?)));
+            // The first is the database, so that its plans do not take the places of another's.
+            let facts =
+                [Arc::from("")].into_iter().chain(names).zip(facts).filter_map(|(name, fact)| Some((name, fact?)));
             view.set_facts(Facts::new(SearchPath::new(path), facts.collect()));
         }
         if let Some(text) = texts.next() {

@@ -86,8 +86,10 @@ fn a_masked_value_cannot_be_read() {
     ] {
         assert_eq!(sides[0].code(sql), "42501", "{sql}");
     }
-    let failed = sides[0].query("UPDATE authors SET name = 'bad'");
-    assert!(failed.code() == "23514" && !format!("{failed:?}").contains("example"));
+    for table in ["authors", "names"] {
+        let failed = sides[0].query(&format!("UPDATE {table} SET name = 'bad'"));
+        assert!(failed.code() == "23514" && !format!("{failed:?}").contains("example"), "{failed:?}");
+    }
 }
 
 #[test]

@@ -309,6 +309,7 @@ fn error_positions_point_into_the_clients_text() {
         "select 'é',   nothing from items",
         "select 1 from items;  select 'longer text', /* c */ nothing from items",
         "select from from",
+        "select 1; select 'é' from items, public.nowhere",
         "select 1; select 'é' from from",
     ] {
         assert_ne!(pair.query(sql).field('P'), "");

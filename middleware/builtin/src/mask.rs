@@ -193,6 +193,11 @@ impl Middleware for Mask {
                 self.allowed.require(&table.name.name, format!("{} reads the masked column {column}", table.name))?;
             }
             let masks = self.masks(table, statement, schema)?;
+            // A failed constraint quotes the row, also when it is written through a view.
+            let indirect = table.relation.as_ref().is_some_and(|relation| !relation.reads.is_empty());
+            if table.role.writes() && (indirect || !masks.0.is_empty()) {
+                context.hide_error_detail();
+            }
             match table.role {
                 _ if masks.0.is_empty() => {}
                 role if role == Role::Other || table.in_definition => {
@@ -203,8 +208,6 @@ impl Middleware for Mask {
                 }
                 Role::Read | Role::CopyTo => mask_source(table, masks, statement, &names, &mut edits, schema)?,
                 _ => {
-                    // A failed constraint quotes the row.
-                    context.hide_error_detail();
                     mask_target(table, &masks, statement, &names, &mut edits)?;
                     targets.push((table.id, masks));
                 }

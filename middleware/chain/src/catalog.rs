@@ -64,7 +64,8 @@ pub struct Facts {
 
 impl Facts {
     pub fn new(path: SearchPath, facts: Vec<(Arc<str>, Arc<str>)>) -> Self {
-        let key = format!("{:?}{facts:?}", path.schemas());
+        let texts = facts.iter().flat_map(|(name, fact)| [&**name, &**fact]);
+        let key = path.schemas().iter().map(String::as_str).chain([""]).chain(texts).collect::<Vec<_>>().join("\0");
         Self { path, facts, key }
     }
 

@@ -78,7 +78,8 @@ impl Chain {
             |link: &Link| u8::from(link.left_out) | u8::from(link.shadow) << 1 | u8::from(link.traits.locked) << 2;
         let ids = links.iter().flat_map(|link| link.id.to_le_bytes().into_iter().chain([flags(link)]));
         let key = links.len().to_le_bytes().into_iter().take(2).chain(ids).collect();
-        let strict = links.iter().any(|link| !link.shadow && (link.traits.filters || link.traits.locked));
+        let strict =
+            links.iter().any(|link| !link.shadow && (link.traits.filters || link.traits.locked || link.traits.stays));
         let sees_everything = links.iter().any(|link| link.traits.sees_everything);
         Self(Arc::new(Inner { links, named, staying, key, strict, sees_everything }))
     }

@@ -1,7 +1,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use arelay_arel::{Expr, Literal, Names, Node, Role, Schema, Statement};
+use arelay_arel::{Expr, Literal, Names, Node, Role, Schema, Statement, TableContext};
 
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
@@ -110,21 +110,28 @@ impl<'a> Context<'a> {
     /// The statement's tables. One that the server does not have is refused as the server would refuse it,
     /// so that it cannot appear, unfiltered, a moment later.
     pub fn tables(&self, statement: &Statement) -> Result<Names, Refusal> {
-        self.known(Names::of_tables(statement, self.reader))
+        self.known(Names::of_tables(statement, self.reader), statement)
     }
 
     /// As [`Context::tables`], with columns and stars.
     pub fn names(&self, statement: &Statement) -> Result<Names, Refusal> {
-        self.known(Names::resolve(statement, self.reader))
+        self.known(Names::resolve(statement, self.reader), statement)
     }
 
-    fn known(&self, names: Names) -> Result<Names, Refusal> {
+    fn known(&self, names: Names, statement: &Statement) -> Result<Names, Refusal> {
         let mut used = names
             .tables
             .iter()
             .filter(|table| !table.in_definition && !matches!(table.role, Role::Create | Role::Other));
         match used.find(|table| table.relation.is_none() && !self.reader.is_unknown()) {
-            Some(table) => Err(Refusal::new(UNDEFINED_TABLE, format!("relation \"{}\" does not exist", table.name))),
+            Some(table) => {
+                let node = statement
+                    .child_at_path(&table.path)
+                    .filter(|node| node.table().is_some_and(|(_, place)| place != TableContext::Object));
+                let before = node.and_then(|node| self.source.sql.get(..usize::try_from(node.location()).ok()?));
+                let refusal = Refusal::new(UNDEFINED_TABLE, format!("relation \"{}\" does not exist", table.name));
+                Err(Refusal { position: before.map(|before| before.chars().count() + 1), ..refusal })
+            }
             None => Ok(names),
         }
     }

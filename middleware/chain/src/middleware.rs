@@ -56,7 +56,8 @@ pub struct Traits {
     pub locked: bool,
     /// `execute` runs for every statement, refused ones too.
     pub sees_everything: bool,
-    /// It still runs, after the chain, in sessions that leave it out. See [`Context::is_left_out`].
+    /// It still runs, after the chain, in sessions that leave it out, and no statement gets past it unread.
+    /// See [`Context::is_left_out`].
     pub stays: bool,
     /// `rewrite` may take long, so it runs where it holds up no other client.
     pub slow: bool,
