@@ -1,6 +1,7 @@
 """Keeps the proxy under load, with reloads and connection churn, and fails if memory or descriptors grow."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,8 +11,8 @@ from statistics import median
 from bench import JOIN, POLICIES
 from servers import PG_BIN, ROOT, arelay, postgres
 
+SCRIPT = re.sub(r"\[.*?\]", "", JOIN) + ";\nBEGIN;\nSET LOCAL arelay.tenant_id = 2;\nDELETE FROM posts;\nEND;\n"
 # The alias makes every statement a new shape.
-SCRIPT = JOIN.split("[")[0] + " WHERE p.id = :id;\nBEGIN;\nSET LOCAL arelay.tenant_id = 2;\nDELETE FROM posts;\nEND;\n"
 NEW_SHAPES = "\\set n random(1, 1000000000)\nSELECT id AS c:n FROM posts WHERE id = 1;\n"
 
 
