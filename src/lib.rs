@@ -22,14 +22,9 @@ mod protocol;
 mod server;
 mod session;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use arelay_chain::lock;
 
 pub use arelay_arel as arel;
 pub use arelay_builtin as builtin;
 pub use arelay_chain as chain;
 pub use commands::main;
-
-/// A panic in one session must not take down the others that share a lock with it.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -1,6 +1,6 @@
 //! The ways to reach a table without naming it in a query, which a policy must therefore refuse.
 
-use arelay_arel::{Kind, Role, Statement, TableUse};
+use arelay_arel::{Role, Statement, TableUse};
 use arelay_chain::{Options, Refusal};
 
 /// The functions that run SQL from text, or read a table that is named by a value.
@@ -48,9 +48,9 @@ impl Allowed {
             _ => {}
         }
         // Code that changes `search_path` unseen could make a name mean another table than the one that was judged.
-        let is_query =
-            matches!(statement.body().kind(), Kind::Select | Kind::Insert | Kind::Update | Kind::Delete | Kind::Merge);
-        if !is_query && (statement.mentions("set_config") || statement.mentions("pg_settings")) {
+        if !statement.body().kind().is_query()
+            && (statement.mentions("set_config") || statement.mentions("pg_settings"))
+        {
             self.require("definitions", "a definition that can change settings cannot be followed".to_owned())?;
         }
         // Any mention counts, because `(text).ts_stat` is a call too.

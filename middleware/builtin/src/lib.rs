@@ -22,7 +22,7 @@ mod tenant;
 mod upsert;
 mod virtual_columns;
 
-use arelay_chain::Registry;
+use arelay_chain::{Registry, lock};
 
 /// The built-in types. Register your own beside them.
 pub fn registry() -> Registry {
@@ -44,9 +44,4 @@ pub fn registry() -> Registry {
         .register("tenant", tenant::Tenant::new)
         .register("upsert", upsert::Upsert::new)
         .register("virtual_columns", virtual_columns::VirtualColumns::new)
-}
-
-/// A panic in one statement must not take down the others that share a lock with it.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -23,7 +23,7 @@ pub struct Rewrite {
 }
 
 fn is_query(pattern: &Pattern) -> bool {
-    matches!(pattern.root().kind(), Kind::Select | Kind::Insert | Kind::Update | Kind::Delete | Kind::Merge)
+    pattern.root().kind().is_query()
 }
 
 fn fault_in(pattern: &Pattern, replacement: &Pattern) -> Option<String> {

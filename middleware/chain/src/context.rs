@@ -151,10 +151,6 @@ impl<'a> Context<'a> {
         refusal.by(&self.link.name).raise()
     }
 
-    pub fn is_shadow(&self) -> bool {
-        self.link.shadow
-    }
-
     /// Whether the session's chain does not name this middleware. See [`crate::Traits::stays`].
     pub fn is_left_out(&self) -> bool {
         self.link.left_out

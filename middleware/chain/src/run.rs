@@ -212,12 +212,7 @@ impl Run<'_> {
         if (statement.revision() == revision && self.plan.hints.is_empty()) || !self.reader.is_answered() {
             return Ok(());
         }
-        if !source.is_query()
-            && !matches!(
-                statement.body().kind(),
-                Kind::Select | Kind::Insert | Kind::Update | Kind::Delete | Kind::Merge
-            )
-        {
+        if !source.is_query() && !statement.body().kind().is_query() {
             self.pinned.fill(true);
         }
         self.plan.tag = match verb {

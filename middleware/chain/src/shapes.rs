@@ -7,7 +7,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
 use crate::run::Made;
-use crate::{Plan, Request, Wanted, blocking};
+use crate::{Plan, Request, Wanted, blocking, lock};
 
 /// Plans by shape, bounded in bytes. A shape that is seen once does not push out one that is in use.
 pub struct Shapes {
@@ -163,12 +163,12 @@ fn within_budget<T>(size: usize, work: impl FnOnce() -> T) -> T {
     struct Share(usize);
     impl Drop for Share {
         fn drop(&mut self) {
-            *IN_USE.lock().unwrap_or_else(PoisonError::into_inner) -= self.0;
+            *lock(&IN_USE) -= self.0;
             FREED.notify_all();
         }
     }
     let _share = (size > 64 << 10).then(|| {
-        let used = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        let used = lock(&IN_USE);
         *FREED.wait_while(used, |used| *used > 0 && *used + size > BUDGET).unwrap_or_else(PoisonError::into_inner) +=
             size;
         Share(size)

@@ -107,7 +107,7 @@ impl<'a> Edits<'a> {
     /// Makes a mention of a table mean another table. Its columns are still named as before.
     pub fn rename(&mut self, table: &TableUse, to: TableName) {
         let aliased = to.name != table.name.name && table.alias.is_none() && source::takes_alias(table);
-        self.drop_schema_qualifiers(table);
+        self.drop_schemas(table, true);
         self.tree(&table.path, move |tree| {
             if let Some(table) = tree.get_mut::<pg::RangeVar>() {
                 let old = std::mem::replace(&mut table.relname, to.name);

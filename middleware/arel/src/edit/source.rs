@@ -111,12 +111,8 @@ impl<'a> Edits<'a> {
         });
     }
 
-    pub(super) fn drop_schema_qualifiers(&mut self, table: &TableUse) {
-        self.drop_schemas(table, true);
-    }
-
     /// `public.posts.id` names a table, and no subquery or alias answers to it.
-    fn drop_schemas(&mut self, table: &TableUse, stars_too: bool) {
+    pub(super) fn drop_schemas(&mut self, table: &TableUse, stars_too: bool) {
         let columns = self.names.columns.iter().filter(|column| {
             column.parts > 2 && matches!(column.refers, Refers::Column(id, _) | Refers::Row(id) if id == table.id)
         });

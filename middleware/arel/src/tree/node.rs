@@ -65,6 +65,11 @@ impl Kind {
         Self::TYPES.iter().find(|(_, kind)| *kind == self).map(|(name, _)| *name)
     }
 
+    /// Whether it is a statement that reads or writes rows.
+    pub fn is_query(self) -> bool {
+        matches!(self, Kind::Select | Kind::Insert | Kind::Update | Kind::Delete | Kind::Merge)
+    }
+
     /// Its name in lower case, such as `select` or `bind_param`.
     pub fn name(self) -> String {
         format!("{self:?}").replace("BindParam", "bind_param").to_lowercase()

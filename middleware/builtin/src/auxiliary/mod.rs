@@ -130,10 +130,9 @@ impl Middleware for Auxiliary {
             table.role == Role::Read && table.name.schema.is_none() && self.find(&table.name.name).is_some()
         }) {
             let around = std::iter::successors(statement.child_at_path(&table.path), Node::parent);
-            let is_query = |node: &Node| {
-                matches!(node.kind(), Kind::Select | Kind::Insert | Kind::Update | Kind::Delete | Kind::Merge)
-            };
-            let outermost = around.filter(is_query).last().map(|query| query.path()).unwrap_or_default();
+
+            let outermost =
+                around.filter(|node| node.kind().is_query()).last().map(|query| query.path()).unwrap_or_default();
             match queries.iter_mut().find(|(path, _)| *path == outermost) {
                 Some((_, wanted)) => wanted.push(table.name.name.clone()),
                 None => queries.push((outermost, vec![table.name.name.clone()])),
