@@ -53,21 +53,38 @@ const fn starts_word(byte: u8) -> bool {
     byte.is_ascii_alphabetic() || byte == b'_' || byte >= 0x80
 }
 
-const IN_WORD: [bool; 256] = {
-    let mut table = [false; 256];
-    let mut byte = 0;
-    while byte < 256 {
-        table[byte] = starts_word(byte as u8) || (byte as u8).is_ascii_digit() || byte as u8 == b'$';
-        byte += 1;
+#[derive(Clone, Copy, PartialEq)]
+enum Class {
+    Space,
+    Word,
+    /// It goes on a word, and does not start one.
+    InWord,
+    /// It is a token, whatever stands beside it.
+    Symbol,
+    Other,
+}
+
+static CLASSES: [Class; 256] = {
+    let mut table = [Class::Other; 256];
+    let mut index = 0;
+    while index < 256 {
+        table[index] = match index as u8 {
+            byte if starts_word(byte) => Class::Word,
+            byte if is_space(byte) => Class::Space,
+            b'0'..=b'9' | b'$' => Class::InWord,
+            b',' | b'=' | b'<' | b'>' | b'*' | b'+' | b':' | b'|' | b'!' | b'[' | b']' => Class::Symbol,
+            _ => Class::Other,
+        };
+        index += 1;
     }
     table
 };
 
 fn in_word(byte: u8) -> bool {
-    IN_WORD[usize::from(byte)]
+    matches!(CLASSES[usize::from(byte)], Class::Word | Class::InWord)
 }
 
-fn is_space(byte: u8) -> bool {
+const fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }
 
@@ -89,8 +106,36 @@ impl<'a> Lexer<'a> {
         self.sql.get(self.at..).unwrap_or_default()
     }
 
+    #[inline]
     fn skip(&mut self, test: impl Fn(u8) -> bool) {
-        self.at += self.rest().iter().take_while(|byte| test(**byte)).count();
+        let mut at = self.at;
+        while self.sql.get(at).is_some_and(|byte| test(*byte)) {
+            at += 1;
+        }
+        self.at = at;
+    }
+
+    /// Moves past words, spaces and the symbols that stand alone, and returns how many tokens that was.
+    /// It is quicker than reading them, and may stop early.
+    #[inline]
+    pub fn skip_plain(&mut self) -> usize {
+        let (start, mut at, mut tokens, mut last) = (self.at, self.at, 0, Class::Space);
+        while let Some(byte) = self.sql.get(at) {
+            let class = match CLASSES[usize::from(*byte)] {
+                Class::InWord if last == Class::Word => Class::Word,
+                Class::InWord | Class::Other => break,
+                class => class,
+            };
+            tokens += usize::from(class == Class::Symbol) + usize::from(class == Class::Word && last != Class::Word);
+            (last, at) = (class, at + 1);
+        }
+        // The last word may be the prefix of a string, as in `E'...'` and `U&'...'`.
+        if last == Class::Word && matches!(self.sql.get(at), Some(b'\'' | b'&')) {
+            at -= self.sql.get(start..at).unwrap_or_default().iter().rev().take_while(|byte| in_word(**byte)).count();
+            tokens -= 1;
+        }
+        self.at = at;
+        tokens
     }
 
     fn skip_line(&mut self) {
@@ -205,7 +250,18 @@ impl<'a> Lexer<'a> {
         if grouped { TokenKind::OtherConstant } else { kind }
     }
 
+    #[inline]
     fn word(&mut self) -> TokenKind {
+        if matches!(self.peek(1), b'\'' | b'&') {
+            return self.prefixed();
+        }
+        self.skip(in_word);
+        TokenKind::Word
+    }
+
+    /// A word of one letter, or a token that such a letter is the prefix of.
+    #[cold]
+    fn prefixed(&mut self) -> TokenKind {
         let (prefix, escapes) = match (self.peek(0).to_ascii_lowercase(), self.peek(1)) {
             (b'e', b'\'') => (1, true),
             (b'b' | b'x', b'\'') => (1, false),

@@ -1,6 +1,6 @@
 //! The calls into PostgreSQL's parser and pg_query's deparser.
 
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{CStr, CString, c_char, c_int};
 
 use pg_query::{ParserOptions, protobuf as pg};
 
@@ -37,10 +37,17 @@ const STACK_FOR_EACH_BYTE: usize = 16 << 10;
 /// The statements in `sql`, with their locations.
 pub(crate) fn parse(sql: &str, strings: Strings) -> Result<Vec<pg::Node>> {
     let needed = (PARSER_STACK + sql.len().saturating_mul(STACK_FOR_EACH_BYTE)).min(STACK_BYTES / 2);
-    match stacker::maybe_grow(needed, needed, || pg_query::parse(sql, strings.options())) {
+    stacker::maybe_grow(needed, needed, || match with_json(sql, strings, tree::json::statements)? {
+        Some(statements) => Ok(statements),
+        None => parse_as_protobuf(sql, strings),
+    })
+}
+
+/// The slow way, which has the last word on a tree that is too deep or whose JSON has an odd form.
+fn parse_as_protobuf(sql: &str, strings: Strings) -> Result<Vec<pg::Node>> {
+    match pg_query::parse(sql, strings.options()) {
         Ok(parsed) => Ok(parsed.protobuf.stmts.into_iter().filter_map(|raw| raw.stmt).map(|node| *node).collect()),
         Err(pg_query::Error::Parse(message)) if is_too_deep(&message) => Err(Error::TooDeep),
-        Err(pg_query::Error::Parse(message)) => Err(Error::Syntax { message, position: error_position(sql, strings) }),
         Err(other) => Err(Error::syntax(other.to_string())),
     }
 }
@@ -135,31 +142,65 @@ fn is_too_deep(message: &str) -> bool {
         .any(|start| message.starts_with(start))
 }
 
-/// pg_query's Rust errors leave the position out, so ask the C library that it links.
+/// Parses with the C library that pg_query links, because its Rust side gives neither JSON nor an error's position.
 #[allow(unsafe_code)]
-fn error_position(sql: &str, strings: Strings) -> Option<usize> {
+fn with_json<T>(sql: &str, strings: Strings, read: impl FnOnce(&str) -> Option<T>) -> Result<Option<T>> {
     #[repr(C)]
     struct Failure {
-        texts: [*mut c_char; 3],
+        message: *const c_char,
+        place: [*const c_char; 2],
         line: c_int,
         cursor: c_int,
     }
     #[repr(C)]
     struct Parsed {
-        texts: [*mut c_char; 2],
-        error: *mut Failure,
+        json: *const c_char,
+        warnings: *const c_char,
+        error: *const Failure,
     }
     unsafe extern "C" {
         fn pg_query_parse_opts(input: *const c_char, options: c_int) -> Parsed;
         fn pg_query_free_parse_result(result: Parsed);
     }
-    let input = CString::new(sql).ok()?;
-    // SAFETY: the layouts are those of pg_query.h, `error` is null or valid, and the result is freed once.
-    let cursor = unsafe {
+    let input = CString::new(sql).map_err(|_| Error::syntax("SQL cannot have a zero byte"))?;
+    // SAFETY: the layouts are those of pg_query.h. The result has an error with a message, or else JSON.
+    // It is freed once, when nothing borrows from it.
+    unsafe {
         let parsed = pg_query_parse_opts(input.as_ptr(), strings.options().bits());
-        let cursor = parsed.error.as_ref().map(|error| error.cursor);
+        let result = match parsed.error.as_ref().map(|error| (CStr::from_ptr(error.message).to_string_lossy(), error)) {
+            None => Ok(CStr::from_ptr(parsed.json).to_str().ok().and_then(read)),
+            Some((message, _)) if is_too_deep(&message) => Err(Error::TooDeep),
+            Some((message, error)) => {
+                let position = usize::try_from(error.cursor).ok().filter(|position| *position > 0);
+                Err(Error::Syntax { message: message.into_owned(), position })
+            }
+        };
         pg_query_free_parse_result(parsed);
-        cursor
-    };
-    usize::try_from(cursor?).ok().filter(|position| *position > 0)
+        result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// False if the JSON was not understood.
+    fn agrees(sql: &str) -> bool {
+        let Ok(Some(read)) = with_json(sql, Strings::Standard, tree::json::statements) else { return false };
+        assert!(Ok(read) == parse_as_protobuf(sql, Strings::Standard), "{sql}");
+        true
+    }
+
+    #[test]
+    fn json_gives_the_tree_that_protobuf_gives() {
+        for sql in [
+            "",
+            r#"SELECT DISTINCT -1, 0, 1.5, '', E'a\\"\n<é\\', b'1', true, false, NULL, $1::int[], "a""b".* FROM t"#,
+            "WITH w AS (DELETE FROM a RETURNING *) INSERT INTO b TABLE w ON CONFLICT DO NOTHING; SELECT 1 UNION SELECT 2",
+        ] {
+            assert!(agrees(sql), "{sql}");
+        }
+        assert!(!agrees("CREATE FOREIGN TABLE t () SERVER s"));
+        assert!(parse_one("CREATE FOREIGN TABLE t () SERVER s", Strings::Standard).is_ok());
+    }
 }

@@ -2,6 +2,7 @@
 
 mod change;
 mod display;
+pub(crate) mod json;
 mod node;
 pub(crate) mod path;
 mod query;

@@ -5,6 +5,7 @@ use std::any::Any;
 use pg_query::NodeEnum;
 use pg_query::protobuf::{self as pg, a_const::Val};
 
+use super::json::Json;
 use super::path::Step;
 
 /// A node of any type.
@@ -20,6 +21,8 @@ pub(crate) trait Tree: Any + Send + Sync {
     fn field(&self, name: &str) -> Option<&dyn Field>;
     fn field_mut(&mut self, name: &str) -> Option<&mut dyn Field>;
     fn to_node(&self) -> pg::Node;
+    /// Fills in the field whose name has this [`super::json::key`].
+    fn read_field(&mut self, name: u64, json: &mut Json) -> Option<()>;
 }
 
 impl dyn Tree {
@@ -263,16 +266,36 @@ macro_rules! attribute {
     };
 }
 
+macro_rules! read {
+    ($field:expr, $json:ident) => {
+        $field.read($json)
+    };
+    ($field:expr, $json:ident, $enumeration:ident) => {
+        pg::$enumeration::from_str_name($json.name()?).map(|value| $field = value as i32)
+    };
+}
+
 macro_rules! schema {
     ($($variant:ident($name:ident) { $($field:ident $(: $enumeration:ident)?),* } [$($position:ident)*])*) => {
         use std::borrow::{Borrow, BorrowMut};
 
         use pg_query::{NodeEnum, protobuf as pg};
 
+        use super::json::{Json, Read, key};
         use super::path::Step;
-        use super::reflect::{Child, Field, Holds, Pairs, Same, Tree, attribute, wrap};
+        use super::reflect::{Child, Field, Holds, Pairs, Same, Tree, attribute, read, wrap};
 
         pub(crate) const KINDS: &[&str] = &[$(stringify!($name)),*];
+
+        /// Puts an empty node into `slot`, of the type whose name has this [`key`].
+        #[inline(never)]
+        pub(super) fn node_of_kind(kind: u64, slot: &mut pg::Node) -> Option<()> {
+            match kind {
+                $(_ if kind == const { key(stringify!($name)) } => slot.node = Some(NodeEnum::$variant(Default::default())),)*
+                _ => return None,
+            }
+            Some(())
+        }
 
         impl Child for pg::Node {
             fn tree(&self) -> Option<&dyn Tree> {
@@ -352,6 +375,20 @@ macro_rules! schema {
                 fn to_node(&self) -> pg::Node {
                     Clone::clone(self).into_node()
                 }
+
+                fn read_field(&mut self, name: u64, json: &mut Json) -> Option<()> {
+                    match name {
+                        $(_ if name == const { key(stringify!($field)) } => read!(self.$field, json $(, $enumeration)?),)*
+                        $(_ if name == const { key(stringify!($position)) } => self.$position.read(json),)*
+                        _ => json.constant(self, name),
+                    }
+                }
+            }
+
+            impl Read for pg::$name {
+                fn read(&mut self, json: &mut Json) -> Option<()> {
+                    json.fields(self)
+                }
             }
 
             impl Same for pg::$name {
@@ -384,7 +421,7 @@ macro_rules! schema {
     };
 }
 
-pub(super) use {attribute, schema};
+pub(super) use {attribute, read, schema};
 
 pub(super) fn each<'a, F: Field>(name: &'static str, field: &'a F, visit: &mut dyn FnMut(Step, &'a dyn Tree)) {
     for index in 0..field.count() {
