@@ -21,6 +21,7 @@ pub mod fuzz;
 mod protocol;
 mod server;
 mod session;
+mod worker;
 
 use arelay_chain::lock;
 

@@ -101,8 +101,10 @@ pub fn main(registry: Registry) -> ExitCode {
     // A binary with a logger of its own keeps that.
     let _ = logger.with_ansi(is_coloured(std::io::stderr())).log_internal_errors(false).try_init();
     let run = move || {
-        let runtime =
-            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
+        // The workers run on its spare threads, and limit those themselves.
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.max_blocking_threads(1 << 20).thread_stack_size(arelay_arel::STACK_BYTES).thread_name("arelay-worker");
+        let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
         let result = runtime.block_on(command.run(registry));
         runtime.shutdown_background();
         result

@@ -8,7 +8,7 @@ use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::upstream::{self, Server};
-use super::{Failure, Stream, auth, read_more, tls, tuned, write, write_message};
+use super::{Arrival, Failure, Stream, auth, read_more, tls, tuned, write, write_message};
 use crate::config::Config;
 use crate::config::upstream::SslMode;
 use crate::protocol::backend::ErrorResponse;
@@ -16,12 +16,6 @@ use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::{First, LONGEST_STARTUP, Startup, cancel_request, clipped};
 use crate::server::{Proxy, Seat};
 use crate::session::{Client, Session};
-
-/// A connection that has been accepted, on its way to a worker thread.
-pub enum Arrival {
-    Tcp(std::net::TcpStream),
-    Unix(std::os::unix::net::UnixStream),
-}
 
 struct Greeting {
     proxy: Arc<Proxy>,
@@ -60,16 +54,17 @@ fn nothing() -> Stream {
 async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, Option<Seat>)> {
     let config = proxy.config();
     let deadline = tokio::time::Instant::now() + config.timeouts.login;
-    let (client, address, direct_tls): (Stream, _, _) = match arrival {
-        Arrival::Unix(stream) => (Box::new(tokio::net::UnixStream::from_std(stream).ok()?), None, false),
+    let (arrival, address, direct_tls) = match arrival {
+        Arrival::Unix(_) => (arrival, None, false),
         Arrival::Tcp(stream) => {
             let stream = tuned(tokio::net::TcpStream::from_std(stream).ok()?, config.timeouts.keepalive).ok()?;
             let (address, mut first) = (stream.peer_addr().ok()?.ip().to_canonical().to_string(), [0]);
             tokio::time::timeout_at(deadline, stream.peek(&mut first)).await.ok()?.ok()?;
             // A TLS handshake starts with this byte, and no startup message is long enough to.
-            (Box::new(stream), Some(address), first == [0x16])
+            (Arrival::Tcp(stream.into_std().ok()?), Some(address), first == [0x16])
         }
     };
+    let client = arrival.into_stream().ok()?;
     let (is_local, address) = (address.is_none(), address.unwrap_or_else(|| "[local]".to_owned()));
     let mut greeting = Greeting { proxy, config, client, address, is_local, is_secure: false, seat: None };
     let late = |_| Err(Failure::new("08004", "the login took too long"));

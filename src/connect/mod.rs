@@ -17,15 +17,34 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
 pub use self::direct::Direct;
-pub use self::greet::{Arrival, serve};
+pub use self::greet::serve;
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::{self, HEADER};
+use crate::worker::Socket;
 
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
 pub type Stream = Box<dyn Io>;
+
+/// A connection that no event loop has yet.
+pub enum Arrival {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+}
+
+impl Arrival {
+    /// Gives it to the loop that runs the calling task.
+    pub fn into_stream(self) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Tcp(stream) if Socket::is_available() => Box::new(Socket::new(stream.into())?),
+            Self::Unix(stream) if Socket::is_available() => Box::new(Socket::new(stream.into())?),
+            Self::Tcp(stream) => Box::new(TcpStream::from_std(stream)?),
+            Self::Unix(stream) => Box::new(UnixStream::from_std(stream)?),
+        })
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -42,10 +61,13 @@ impl Address {
     }
 
     pub async fn connect(&self, keepalive: Duration) -> io::Result<Stream> {
-        Ok(match self {
-            Self::Tcp(host, port) => Box::new(tuned(TcpStream::connect((host.as_str(), *port)).await?, keepalive)?),
-            Self::Unix(path) => Box::new(UnixStream::connect(path).await?),
-        })
+        match self {
+            Self::Tcp(host, port) => {
+                Arrival::Tcp(tuned(TcpStream::connect((host.as_str(), *port)).await?, keepalive)?.into_std()?)
+            }
+            Self::Unix(path) => Arrival::Unix(UnixStream::connect(path).await?.into_std()?),
+        }
+        .into_stream()
     }
 }
 

@@ -76,7 +76,8 @@ impl<'a> Reader<'a> {
 
     /// Up to a zero byte, and past it.
     pub fn text(&mut self) -> Option<&'a [u8]> {
-        let text = self.take(memchr::memchr(0, self.0)?)?;
+        // Most names are empty.
+        let text = self.take(if self.0.first() == Some(&0) { 0 } else { memchr::memchr(0, self.0)? })?;
         self.byte().map(|_| text)
     }
 

@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use super::listener::Listener;
 use super::sessions::Seats;
 use super::{Proxy, metrics};
-use crate::connect::{Address, Arrival, Stream};
+use crate::connect::{Address, Arrival};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -23,10 +23,7 @@ pub async fn serve(listener: Listener, proxy: Arc<Proxy>) {
 }
 
 async fn respond(arrival: Arrival, proxy: &Proxy) -> io::Result<()> {
-    let mut stream: Stream = match arrival {
-        Arrival::Tcp(stream) => Box::new(tokio::net::TcpStream::from_std(stream)?),
-        Arrival::Unix(stream) => Box::new(tokio::net::UnixStream::from_std(stream)?),
-    };
+    let mut stream = arrival.into_stream()?;
     let mut lines = BufReader::with_capacity(1024, (&mut stream).take(16 << 10)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}

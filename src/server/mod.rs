@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::runtime::{Builder, Runtime};
+
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::probe;
@@ -21,6 +21,7 @@ pub use self::sessions::{Registration, Seat};
 use self::sessions::{Seats, Sessions};
 use crate::catalog::Databases;
 use crate::config::{Config, Sources};
+use crate::worker::Worker;
 
 pub struct Proxy {
     config: ArcSwap<Config>,
@@ -86,18 +87,6 @@ impl Proxy {
     }
 }
 
-/// A session stays on one thread, which spares it the wake-ups of work stealing. Each runtime is of the
-/// multi-threaded kind only so that a long parse can hand the other sessions to a spare thread.
-fn worker() -> std::io::Result<Runtime> {
-    let mut builder = Builder::new_multi_thread();
-    builder
-        .worker_threads(1)
-        .max_blocking_threads(128)
-        .thread_stack_size(arelay_arel::STACK_BYTES)
-        .thread_name("arelay-worker");
-    builder.enable_all().build()
-}
-
 /// Serves until SIGTERM or SIGINT.
 pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     let describe = |error: std::io::Error| error.to_string();
@@ -114,9 +103,17 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         tracing::info!("admin endpoints on {listener}");
         tokio::spawn(admin::serve(listener, proxy.clone()));
     }
-    let workers = (0..config.threads).map(|_| worker()).collect::<Result<Vec<_>, _>>().map_err(describe)?;
+    let workers =
+        (0..config.threads).map(|_| Worker::start(config.io_uring)).collect::<Result<Vec<_>, _>>().map_err(describe)?;
     let upstream = config.upstream.hosts.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
-    tracing::info!(upstream, chain = config.chain.to_string(), threads = config.threads, "listening on {listener}");
+    let io_uring = workers.iter().all(Worker::has_io_uring);
+    tracing::info!(
+        upstream,
+        chain = config.chain.to_string(),
+        threads = config.threads,
+        io_uring,
+        "listening on {listener}"
+    );
     if proxy.exposed && config.auth.verifiers.is_none() {
         tracing::warn!("listening beyond loopback: the server sees arelay's address, so pg_hba.conf must not trust it");
     }
@@ -142,11 +139,11 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         );
         proxy.dismiss(&proxy.past_deadline, Duration::from_millis(500)).await;
     }
-    workers.into_iter().for_each(Runtime::shutdown_background);
+
     Ok(())
 }
 
-async fn accept(listener: Listener, proxy: &Arc<Proxy>, workers: &[Runtime]) {
+async fn accept(listener: Listener, proxy: &Arc<Proxy>, workers: &[Worker]) {
     for worker in workers.iter().cycle() {
         let arrival = listener.accept().await;
         // Past the limit a client is told so. Far past it, there is no memory to spare for that.

@@ -55,8 +55,8 @@ fn reload(proxy: &Proxy, sources: &Sources) -> Option<Arc<Config>> {
         faults.lines().for_each(|fault| tracing::error!("the configuration was not reloaded: {fault}"));
     });
     let new = new.ok()?;
-    if (&new.listen, &new.admin, new.threads) != (&old.listen, &old.admin, old.threads) {
-        tracing::warn!("listen, threads and [admin] change only at a restart");
+    if (&new.listen, &new.admin, new.threads, new.io_uring) != (&old.listen, &old.admin, old.threads, old.io_uring) {
+        tracing::warn!("listen, threads, io_uring and [admin] change only at a restart");
     }
     proxy.metrics.retire(&old.shapes);
     proxy.config.store(new.clone());

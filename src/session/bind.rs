@@ -68,9 +68,11 @@ impl Session {
     /// Writes the values that the server's copy takes after the client's, and returns their number.
     fn context_values(&mut self, served: &Served, bind: &Bind, name: &str, out: &mut Vec<u8>) -> Flow<usize> {
         let scope = Scope { who: &self.who, settings: &self.assumed, comment: &served.comment };
-        let defines = served.original.source().starts_with(&["prepare"])
-            && self.ledger.get(name).is_some_and(|prepared| !prepared.by_sql);
-        if let Some(refusal) = served.plan.missing(&served.chain, &scope).filter(|_| !defines) {
+        let mut defines = || {
+            served.original.source().starts_with(&["prepare"])
+                && self.ledger.get(name).is_some_and(|prepared| !prepared.by_sql)
+        };
+        if let Some(refusal) = served.plan.missing(&served.chain, &scope).filter(|_| !defines()) {
             return Err(self.refused(Run::of(served, true), refusal));
         }
         let Some(own) = served.own_parameters else { return Ok(0) };

@@ -38,7 +38,11 @@ impl Session {
     /// Fails the open batch. Nothing more of it is sent, whether or not the error has come yet.
     pub(super) fn send_failure(&mut self, refusal: Refusal) {
         self.count_refusal(&refusal);
-        frontend::parse(&mut self.server.output, OWN_NAME.as_bytes(), FAILING_SQL.as_bytes(), &[]);
+        // PgBouncer keeps the name of a Parse that failed, and itself confirms a text that is still on its way.
+        let sql = format!("{FAILING_SQL} /* {} */", self.batches.0);
+        frontend::close(&mut self.server.output, b'S', OWN_NAME.as_bytes());
+        self.expect(Expect::new(Kind::Close, Mode::Silent));
+        frontend::parse(&mut self.server.output, OWN_NAME.as_bytes(), sql.as_bytes(), &[]);
         self.expect(Expect::new(Kind::Parse, Mode::Silent).with(|rare| rare.refusal = Some(refusal)));
         self.skipping = true;
     }
@@ -96,7 +100,7 @@ impl Session {
     }
 
     /// `failed` is true for the message that failed, and false for those skipped after it.
-    fn undo(&mut self, undo: Undo, failed: bool) {
+    pub(super) fn undo(&mut self, undo: Undo, failed: bool) {
         let is_unnamed = |undo: &Undo| matches!(undo, Undo::Statement(name, _) if name.is_empty());
         if !is_unnamed(&undo) {
             return self.ledger.undo(undo);

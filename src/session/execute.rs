@@ -59,6 +59,19 @@ pub enum Decision {
 }
 
 impl Session {
+    /// What [`Session::decide`] comes to for most statements: they are only counted and sent.
+    #[inline]
+    pub(super) fn decide_quickly(&mut self, run: &Run, kind: Kind) -> Option<Decision> {
+        let (plan, scope) = (run.plan, self.scope(run.comment));
+        if !plan.is_plain() || run.chain.sees_everything() || (kind == Kind::Piece && plan.lacks_context(&scope)) {
+            return None;
+        }
+        plan.count(run.chain, run.source, &scope);
+        self.reading.stale |= run.chain.is_strict();
+        let expect = Expect { plan: Some(plan.clone()), tag: plan.tag, ..Expect::new(kind, Mode::Visible) };
+        Some(Decision::Send(expect, false))
+    }
+
     /// Takes a statement through the execution stage, and assumes its effects if it is to be sent.
     pub(super) async fn decide(&mut self, run: Run<'_>, bound: Bound<'_>, kind: Kind) -> Flow<Decision> {
         let defines = run.prepares && matches!(run.plan.effects.command, Some(Command::Prepare(_)));
@@ -214,10 +227,13 @@ impl Session {
         let parameters = bind.filter(|_| inner.is_none()).map(|bind| parameters(bind, &types, self.reading.encoding));
         let formats = bind.map(|bind| bind.result_formats()).unwrap_or_default();
         let run = Run::of(inner.as_ref().unwrap_or(&served), inner.is_none());
-        let (mut expect, waits) = match self
-            .decide(run, Bound { parameters: parameters.as_deref(), formats: &formats }, Kind::Execute)
-            .await?
-        {
+        let decision = match self.decide_quickly(&run, Kind::Execute) {
+            Some(decision) => decision,
+            None => {
+                self.decide(run, Bound { parameters: parameters.as_deref(), formats: &formats }, Kind::Execute).await?
+            }
+        };
+        let (mut expect, waits) = match decision {
             Decision::Send(expect, waits) => (expect, waits),
             Decision::Answer(answer) => {
                 return Box::pin(self.answer_portal(raw_name, most_rows, run.plan, *answer)).await;

@@ -175,6 +175,10 @@ impl Ledger {
         Undo::Statement(name.to_owned(), self.swap(name, None).map(Box::new))
     }
 
+    pub fn drop_unnamed(&mut self) {
+        self.swap("", None);
+    }
+
     pub fn close_all(&mut self) -> Vec<Undo> {
         let names: Vec<_> = self.statements.keys().cloned().collect();
         names.iter().map(|name| self.close(name)).collect()
@@ -206,6 +210,9 @@ impl Ledger {
     /// Drops the portals of the batches that have been answered.
     pub fn end_transaction(&mut self, answered: u64) {
         self.unnamed_portal.take_if(|portal| portal.batch < answered);
+        if self.portals.is_empty() {
+            return;
+        }
         let ended: usize =
             self.portals.extract_if(|_, portal| portal.batch < answered).map(|(_, portal)| portal.weight()).sum();
         self.weight = self.weight.saturating_sub(ended);

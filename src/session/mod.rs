@@ -29,7 +29,6 @@ use std::time::Instant;
 
 use arelay_arel::Strings;
 use arelay_chain::{Ask, Refusal, Scan, SchemaChange, Transaction, View};
-use bytes::Bytes;
 
 use self::expect::{Expect, Kind, Mode};
 use self::ledger::Ledger;
@@ -183,7 +182,10 @@ impl Session {
         self.expect(Expect::new(Kind::Ready, Mode::Visible));
         self.settle().await?;
         loop {
-            let (tag, size) = self.next_header().await?;
+            let (tag, size) = match protocol::header(&self.client.input) {
+                Some(header) => header,
+                None => self.next_header().await?,
+            };
             if size < HEADER {
                 return Err(Stop::fatal("08P01", "invalid message length"));
             }
@@ -201,7 +203,9 @@ impl Session {
                 }
                 b'X' => return self.hang_up().await,
                 b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'S' | b'F' => {
-                    self.fill(size).await?;
+                    if self.client.input.len() < size {
+                        self.fill(size).await?;
+                    }
                     let frame = self.client.take(size);
                     self.on_message(tag, &frame).await
                 }
@@ -216,7 +220,7 @@ impl Session {
         }
     }
 
-    async fn on_message(&mut self, tag: u8, frame: &Bytes) -> Flow {
+    async fn on_message(&mut self, tag: u8, frame: &[u8]) -> Flow {
         // An error may have come while the rest of the message did.
         if self.skipping && tag != b'S' {
             return Ok(());

@@ -90,9 +90,15 @@ impl Session {
         }
         let sql = self.encode(served.sql())?;
         frontend::parse(&mut self.server.output, parse.name, &sql, &types);
+        // An empty one is shared, and needs no allocation.
+        let types = if types.is_empty() { Arc::default() } else { types.into() };
+        // With nothing before it that could fail, the old unnamed statement is gone either way.
+        if name.is_empty() && self.queue.is_empty() && !self.skipping {
+            self.ledger.drop_unnamed();
+        }
         let text = Some(served.text.clone());
-        let undo = self.ledger.put(&name, Prepared::new(served, types.into(), false, self.stamp, self.batches.0));
-        self.expect(Expect { text, ..Expect::new(Kind::Parse, Mode::Visible) }.with(|rare| rare.undo.push(undo)));
+        let undo = self.ledger.put(&name, Prepared::new(served, types, false, self.stamp, self.batches.0));
+        self.expect(Expect { text, ..Expect::new(Kind::Parse, Mode::Visible) }.with(|rare| rare.undo = vec![undo]));
         self.unsettled |= !name.is_empty();
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use arelay_chain::Refusal;
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::{Flow, Session, Stop};
@@ -19,7 +19,7 @@ use crate::protocol::{self, frontend};
 /// The size of a read, and the backlog at which reading stops.
 const CHUNK: usize = 64 << 10;
 /// What an idle session keeps of each buffer.
-const KEPT: usize = 1 << 10;
+pub const KEPT: usize = 1 << 10;
 
 thread_local! {
     /// Reads land here first, so that a connection needs no large buffer of its own.
@@ -50,8 +50,8 @@ impl Peer {
         }
     }
 
-    pub fn take(&mut self, size: usize) -> Bytes {
-        self.input.split_to(size).freeze()
+    pub fn take(&mut self, size: usize) -> BytesMut {
+        self.input.split_to(size)
     }
 
     fn backlog(&self) -> usize {
@@ -66,6 +66,10 @@ impl Peer {
         self.held_from.take().into_iter().for_each(|from| self.output.truncate(from));
     }
 
+    fn has_output(&self) -> bool {
+        !self.output.is_empty() || self.unflushed
+    }
+
     fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         while self.backlog() > 0 {
             let waiting = &self.output[self.written..self.written + self.backlog()];
@@ -75,7 +79,10 @@ impl Peer {
                 Poll::Pending => break,
             }
         }
-        if self.written >= self.output.len() - self.written {
+        if self.written == self.output.len() && self.held_from.is_none() {
+            self.output.clear();
+            self.written = 0;
+        } else if self.written >= self.output.len() - self.written {
             self.output.drain(..self.written);
             self.held_from = self.held_from.map(|from| from - self.written);
             self.written = 0;
@@ -129,14 +136,16 @@ impl Session {
     ) -> Poll<Flow<bool>> {
         loop {
             // A cancel that is on its way must not hit the statement after the one that it was for.
-            if (!self.server.output.is_empty() || self.server.unflushed) && !self.registration.is_cancelling() {
+            if self.server.has_output() && !self.registration.is_cancelling() {
                 self.retractable = false;
                 // After a failed write there may still be an error to read, which says why.
                 if let Poll::Ready(Err(_)) = self.server.poll_send(context) {
                     (self.server.output, self.server.written, self.server.unflushed) = (Vec::new(), 0, false);
                 }
             }
-            if let Poll::Ready(Err(_)) = self.client.poll_send(context) {
+            if self.client.has_output()
+                && let Poll::Ready(Err(_)) = self.client.poll_send(context)
+            {
                 return Poll::Ready(Err(Stop::End(None)));
             }
             if done(self) {
@@ -288,12 +297,12 @@ impl Session {
         if let Some(refusal) = farewell.filter(|_| self.incoming.is_between_messages()) {
             ErrorResponse::of(&refusal, "FATAL", self.reading.encoding).encode(&mut self.client.output);
         }
-        let goodbye = async {
-            // The server goes first, so that a client that does not read holds no transaction open.
-            let _ = self.server.stream.shutdown().await;
+        let client = async {
             let _ = poll_fn(|context| self.client.poll_send(context)).await;
-            let _ = self.client.stream.shutdown().await;
+            self.client.stream.shutdown().await
         };
+        // Neither waits for the other, so a client that does not read holds no transaction open.
+        let goodbye = async { tokio::join!(self.server.stream.shutdown(), client) };
         let _ = tokio::time::timeout(Duration::from_secs(5), goodbye).await;
     }
 }

@@ -255,6 +255,19 @@ impl Session {
             self.client.output.extend_from_slice(frame);
             return Ok(());
         };
+        if expect.mode == Mode::Visible
+            && expect.tag.is_none()
+            && expect.rare.is_none()
+            && self.incoming.row_failure.is_none()
+        {
+            self.client.output.extend_from_slice(frame);
+            return Ok(());
+        }
+        self.on_unusual_complete(expect, tag, frame)
+    }
+
+    #[inline(never)]
+    fn on_unusual_complete(&mut self, expect: Expect, tag: u8, frame: &[u8]) -> Flow {
         let given = Reader(protocol::body(frame)).text().and_then(|text| std::str::from_utf8(text).ok());
         let wanted = expect.tag.zip(given).filter(|(_, given)| *given != "PREPARE").map(|(verb, given)| match verb {
             "SHOW" | "EXPLAIN" => verb.to_owned(),

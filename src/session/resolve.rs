@@ -27,6 +27,9 @@ fn is_ambiguous(text: &[u8]) -> bool {
 impl Session {
     /// A statement's or portal's name as the server keeps it.
     pub(super) fn name<'a>(&self, bytes: &'a [u8]) -> Cow<'a, str> {
+        if bytes.is_empty() {
+            return "".into();
+        }
         match self.reading.encoding.decode_lossy(bytes) {
             Cow::Borrowed(name) => clipped(name).into(),
             Cow::Owned(name) => clipped(&name).to_owned().into(),
@@ -49,6 +52,7 @@ impl Session {
     }
 
     /// Takes a new configuration between transactions, and a new catalog at any time.
+    #[inline]
     pub(super) fn catch_up(&mut self) {
         if self.proxy.config_version() != self.who.config.version && !self.batch_open && !self.assumed.in_block {
             self.who.reconfigure(self.proxy.config());

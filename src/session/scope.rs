@@ -135,6 +135,9 @@ impl Client {
     /// The keys that a statement's comments set.
     pub fn comment(&self, source: Source) -> Result<Pairs, Refusal> {
         let mut pairs = Pairs::new();
+        if source.comments().next().is_none() {
+            return Ok(pairs);
+        }
         let any_allowed = self.config.keys.iter().any(|key| key.comment);
         for (name, value) in
             source.comments().filter(|text| any_allowed || text.contains("arelay.")).flat_map(comment_pairs)

@@ -12,6 +12,7 @@ use arelay_chain::{Holes, Refusal, Scan, Source};
 use super::errors::FAILING_SQL;
 use super::execute::{Bound, Decision, Run};
 use super::expect::{Expect, Kind, Mode, Part, Text};
+use super::pump::KEPT;
 use super::settings::Change;
 use super::{Flow, Session, Stop, malformed};
 use crate::protocol::{self, Reader, frontend};
@@ -27,6 +28,8 @@ pub struct Chunk {
     unread: usize,
     copies: bool,
     sent: String,
+    /// Only a buffer.
+    rendered: String,
     parts: Vec<Part>,
     expects: Vec<Expect>,
     /// Its last statement ends a transaction, so a cut after it has nothing to hold together.
@@ -41,11 +44,39 @@ impl Chunk {
         !self.expects.is_empty()
     }
 
+    /// Makes it ready for the next query, and keeps its buffers.
+    fn reset(&mut self) {
+        let Self {
+            original,
+            strings: _,
+            unread,
+            copies,
+            sent,
+            rendered: _,
+            parts,
+            expects,
+            ends_transaction,
+            was_cut,
+            failed,
+        } = self;
+        (*original, *unread, *copies, *ends_transaction, *was_cut, *failed) = (None, 0, false, false, false, false);
+        *sent = emptied(std::mem::take(sent));
+        parts.clear();
+        parts.shrink_to(4);
+        expects.shrink_to(4);
+    }
+
     /// Adds a statement of the proxy's. The line break ends a comment that the text may end in.
     fn add_own(&mut self, sql: &str, expect: Expect) {
         self.sent.extend([if self.has_pieces() { "\n;" } else { "" }, sql]);
         self.expects.push(expect);
     }
+}
+
+/// An empty buffer, which is small enough for an idle session to keep.
+fn emptied(mut text: String) -> String {
+    text.clear();
+    if text.capacity() > KEPT { String::new() } else { text }
 }
 
 /// The text with each string that has a backslash written as `E'...'`, which always reads the same.
@@ -110,11 +141,10 @@ impl Session {
 
     async fn add_piece(&mut self, source: Source<'_>, start: usize, last: bool) -> Flow {
         let resolved = self.resolve(source, &[], &[]).await?;
-        let (plan, mut sql) = (&resolved.plan, String::new());
+        let (plan, mut sql) = (&resolved.plan, std::mem::take(&mut self.chunk.rendered));
         match &resolved.substitute {
             Some((substitute, _)) => sql.push_str(substitute),
             None if plan.changes_text() => {
-                sql.reserve(source.sql.len() + 256);
                 plan.render(source, &self.scope(&resolved.comment), Holes::Constants, &mut sql);
             }
             None => {}
@@ -132,7 +162,11 @@ impl Session {
         let inner = if plan.effects.command.is_some() { Box::pin(self.executed_by(outer)).await? } else { None };
         let run = inner.as_deref().map_or(outer, |inner| Run::of(inner, false));
         let bound = Bound { parameters: inner.is_none().then_some(&[]), formats: &[] };
-        let (mut expect, waits) = match self.decide(run, bound, Kind::Piece).await? {
+        let decision = match self.decide_quickly(&run, Kind::Piece) {
+            Some(decision) => decision,
+            None => self.decide(run, bound, Kind::Piece).await?,
+        };
+        let (mut expect, waits) = match decision {
             Decision::Send(expect, waits) => (expect, waits),
             Decision::Answer(answer) => return Box::pin(self.answer_piece(run.plan, *answer)).await,
         };
@@ -154,7 +188,11 @@ impl Session {
         (chunk.ends_transaction, chunk.unread) = (run.ends_transaction(), start + source.sql.len());
         // A COPY needs no wait inside the text, only at its end.
         chunk.copies |= plan.effects.copies;
-        if waits && !plan.effects.copies { Box::pin(self.wait_for(run)).await } else { Ok(()) }
+        if waits && !plan.effects.copies {
+            Box::pin(self.wait_for(run)).await?;
+        }
+        self.chunk.rendered = emptied(sql);
+        Ok(())
     }
 
     fn add_control(&mut self, sql: &str, change: Change) {
@@ -166,7 +204,7 @@ impl Session {
     /// Forgets the statements that have not been sent.
     fn take_back(&mut self) {
         for rare in std::mem::take(&mut self.chunk.expects).into_iter().rev().filter_map(|expect| expect.rare) {
-            rare.undo.into_iter().rev().for_each(|undo| self.ledger.undo(undo));
+            rare.undo.into_iter().rev().for_each(|undo| self.undo(undo, false));
         }
         self.chunk.sent.clear();
         self.chunk.parts.clear();
@@ -214,20 +252,24 @@ impl Session {
     }
 
     fn send_chunk(&mut self, mode: Mode) {
-        let (mut sent, mut parts) = (std::mem::take(&mut self.chunk.sent), std::mem::take(&mut self.chunk.parts));
+        let Chunk { original, strings, sent, parts, .. } = &mut self.chunk;
         // The server would have read the whole text by the rules that held at its start.
-        if self.reading.strings != self.chunk.strings {
-            (sent, parts) = (with_escaped_strings(&sent, self.chunk.strings), Vec::new());
+        if self.reading.strings != *strings {
+            (*sent, *parts) = (with_escaped_strings(sent, *strings), Vec::new());
         }
-        frontend::query(&mut self.server.output, &self.reading.encoding.encode_lossy(&sent));
-        let original = self.chunk.original.clone().filter(|original| **original != *sent);
-        let text = original.map(|original| Arc::new(Text { original, sent, strings: self.chunk.strings, parts }));
+        frontend::query(&mut self.server.output, &self.reading.encoding.encode_lossy(sent));
+        let text = original.as_ref().filter(|original| ***original != **sent).map(|original| {
+            let (sent, parts) = (std::mem::take(sent), std::mem::take(parts));
+            Arc::new(Text { original: original.clone(), sent, strings: *strings, parts })
+        });
+        sent.clear();
+        parts.clear();
         let mut ready = Expect { text, since: Some(Instant::now()), ..Expect::new(Kind::Ready, mode) };
         // A simple query takes the place of the unnamed statement and portal.
         if self.ledger.get("").is_some() || self.ledger.unnamed_is_unread || !self.queue.is_empty() {
             ready.rare().undo.push(self.ledger.close(""));
         }
-        self.queue.extend(self.chunk.expects.drain(..));
+        self.chunk.expects.drain(..).for_each(|expect| self.queue.push_back(expect));
         self.expect(ready);
         self.ledger.put_portal("", None);
     }
@@ -240,9 +282,7 @@ impl Session {
             if self.chunk.copies { Box::pin(self.drain()).await } else { Ok(()) }
         };
         if result.is_ok() {
-            let mut expects = std::mem::take(&mut self.chunk.expects);
-            expects.shrink_to(2);
-            self.chunk = Chunk { expects, ..Chunk::default() };
+            self.chunk.reset();
         }
         result
     }

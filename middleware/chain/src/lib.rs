@@ -39,7 +39,7 @@ mod shapes;
 mod template;
 mod value;
 
-pub use blocking::{blocking, lock};
+pub use blocking::{blocking, lock, step_aside_with};
 pub use catalog::{Catalog, Facts, Found, View, Wanted};
 pub use chain::{Chain, Counters, Link};
 pub use comment::comment_pairs;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arelay_arel::Literal;
 
 use crate::template::{Holes, Template};
-use crate::{Chain, Effects, Refusal, Source, Values, redact, redact_message};
+use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
 
 /// What a chain makes of all statements of one shape.
 #[derive(Default)]
@@ -76,6 +76,18 @@ impl Plan {
     /// The refusal that holds whatever the context is.
     pub fn refusal(&self) -> Option<&Refusal> {
         self.refusal.as_ref()
+    }
+
+    /// Whether its statements need nothing but to be sent.
+    pub fn is_plain(&self) -> bool {
+        self.refusal.is_none()
+            && self.effects.is_empty()
+            && !(self.effects.copies || self.has_hooks() || self.trims_result() || self.hides_detail)
+    }
+
+    /// Whether a context key that is required is missing, if only for a middleware in shadow.
+    pub fn lacks_context(&self, values: &dyn Values) -> bool {
+        self.slots.iter().any(|slot| slot.required && slot.value(values).is_none())
     }
 
     /// The refusal for a context key that is required and missing.
@@ -170,22 +182,25 @@ impl Plan {
     pub fn count(&self, chain: &Chain, source: Source, values: &dyn Values) {
         for finding in &self.findings {
             let Some(link) = chain.running().get(finding.link) else { continue };
-            if !link.shadow {
-                link.counters.rewrites.fetch_add(1, Relaxed);
-                continue;
+            match link.shadow {
+                true => self.report(finding, link, chain, source, values),
+                false => drop(link.counters.rewrites.fetch_add(1, Relaxed)),
             }
-            let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
-            match finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link)) {
-                Some(refusal) => {
-                    link.counters.shadow_refusals.fetch_add(1, Relaxed);
-                    let reason =
-                        if refusal.code == "42601" { redact_message(&refusal.message) } else { refusal.message };
-                    tracing::info!(middleware, ?reason, ?sql, "shadow: would refuse");
-                }
-                None => {
-                    link.counters.shadow_rewrites.fetch_add(1, Relaxed);
-                    tracing::info!(middleware, ?sql, "shadow: would rewrite");
-                }
+        }
+    }
+
+    #[cold]
+    fn report(&self, finding: &Finding, link: &Link, chain: &Chain, source: Source, values: &dyn Values) {
+        let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
+        match finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link)) {
+            Some(refusal) => {
+                link.counters.shadow_refusals.fetch_add(1, Relaxed);
+                let reason = if refusal.code == "42601" { redact_message(&refusal.message) } else { refusal.message };
+                tracing::info!(middleware, ?reason, ?sql, "shadow: would refuse");
+            }
+            None => {
+                link.counters.shadow_rewrites.fetch_add(1, Relaxed);
+                tracing::info!(middleware, ?sql, "shadow: would rewrite");
             }
         }
     }

@@ -114,11 +114,12 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub(crate) fn make(&self) -> Result<Made, Wanted> {
+    /// `parses` is [`Request::needs_tree`].
+    pub(crate) fn make(&self, parses: bool) -> Result<Made, Wanted> {
         let reader = Reader::new(self.view, self.widths);
         let mut run = self.start(&reader);
         let mut parsed = true;
-        if self.needs_tree() {
+        if parses {
             match self.parse() {
                 Ok(statement) => run.plan.refusal = guarded_run(|| run.statement(statement)).err(),
                 // The server has the last word on text that no policy needs to read.
@@ -139,7 +140,7 @@ impl<'a> Request<'a> {
 
     /// The plan, without a cache.
     pub fn plan(&self) -> Result<Plan, Wanted> {
-        self.make().map(|made| made.plan)
+        self.make(self.needs_tree()).map(|made| made.plan)
     }
 
     /// The statement's tree, within the limits.

@@ -32,7 +32,11 @@ impl Scan {
         (self.first, self.tokens, self.parameters, self.strings) = (None, 0, 0, strings);
         let mut lexer = Lexer::new(sql, strings);
         let (mut copied, mut depth, mut body, mut end) = (0, 0_usize, Body::None, sql.len());
-        while let Some(token) = lexer.next() {
+        loop {
+            if self.first.is_some() && body == Body::None {
+                self.tokens += lexer.skip_plain();
+            }
+            let Some(token) = lexer.next() else { break };
             let marker = match token.kind {
                 TokenKind::Integer => b'i',
                 TokenKind::Decimal => b'd',

@@ -116,10 +116,11 @@ impl Shapes {
         }
         let size = request.source.sql.len();
         let slow = size > QUICK_BYTES || request.chain.running().iter().any(|link| link.traits.slow);
-        let made = if slow && request.needs_tree() {
-            blocking(|| within_budget(size, || request.make()))
+        let parses = request.needs_tree();
+        let made = if slow && parses {
+            blocking(|| within_budget(size, || request.make(true)))
         } else {
-            request.make()
+            request.make(parses)
         }?;
         self.misses.fetch_add(1, Relaxed);
         key.truncate(shape);

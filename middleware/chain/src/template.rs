@@ -114,7 +114,10 @@ impl Template {
                 .filter_map(|token| token.text(sql).get(1..)?.parse().ok())
                 .collect()
         };
-        template.dropped = numbers(&input, source.sql).difference(&numbers(&output, &printed.sql)).copied().collect();
+        if source.scan.parameters > 0 {
+            template.dropped =
+                numbers(&input, source.sql).difference(&numbers(&output, &printed.sql)).copied().collect();
+        }
         Some(template)
     }
 
@@ -134,7 +137,7 @@ impl Template {
                 (Hole::Slot(slot), Holes::Parameters(own))
                     if let Ok(index) = self.parameters.binary_search(&(slot as usize)) =>
                 {
-                    let _ = write!(out, "${}", own + index + 1);
+                    out.extend(["$", itoa::Buffer::new().format(own + index + 1)]);
                 }
                 (Hole::Slot(slot), _) => match plan.slots.get(slot as usize).and_then(|slot| slot.value(values)) {
                     Some(value) => quote_literal(value, out),
