@@ -1,8 +1,12 @@
+import com.zaxxer.hikari.HikariDataSource;
 import java.net.URI;
 import java.sql.Connection;
-import java.sql.DriverManager;
+
 import java.sql.SQLException;
+import java.util.ArrayList;
 import java.util.Arrays;
+import java.util.concurrent.Callable;
+import java.util.concurrent.Executors;
 
 public class Jdbc {
     // docs: start
@@ -19,20 +23,47 @@ public class Jdbc {
         if (actual != expected) throw new AssertionError(actual + " is not " + expected);
     }
 
-    public static void main(String[] arguments) throws SQLException {
+    static long countPosts(Connection connection) throws SQLException {
+        try (var count = connection.prepareStatement("SELECT count(*) FROM posts WHERE id > ?")) {
+            count.setLong(1, 0);
+            var rows = count.executeQuery();
+            rows.next();
+            return rows.getLong(1);
+        }
+    }
+
+    /** From its fifth run on a connection, the driver prepares a statement at the server. */
+    static void serveRequests(HikariDataSource pool) throws Exception {
+        var requests = new ArrayList<Callable<Long>>();
+        for (int round = 0; round < 60; round++) {
+            long tenant = 1 + round % 2;
+            requests.add(() -> {
+                try (var connection = pool.getConnection()) {
+                    beginAsTenant(connection, tenant);
+                    long count = countPosts(connection);
+                    connection.commit();
+                    return count;
+                }
+            });
+        }
+        var threads = Executors.newFixedThreadPool(6);
+        var counts = threads.invokeAll(requests);
+        threads.shutdown();
+        for (int round = 0; round < 60; round++) expect(counts.get(round).get(), round % 2 == 0 ? 3 : 1);
+        try (var connection = pool.getConnection()) {
+            throw new AssertionError("without a tenant it counted " + countPosts(connection));
+        } catch (SQLException refusal) {
+            expect(Long.parseLong(refusal.getSQLState()), 42501);
+        }
+    }
+
+    public static void main(String[] arguments) throws Exception {
         var url = URI.create(System.getenv("DATABASE_URL"));
-        var target = "jdbc:postgresql://" + url.getHost() + ":" + url.getPort() + url.getPath() + "?user=postgres";
-        try (var connection = DriverManager.getConnection(target)) {
-            var count = connection.prepareStatement("SELECT count(*) FROM posts WHERE id > ?");
-            // From its fifth run on, the driver prepares a statement at the server.
-            for (int round = 0; round < 20; round++) {
-                beginAsTenant(connection, 1 + round % 2);
-                count.setLong(1, 0);
-                var rows = count.executeQuery();
-                rows.next();
-                expect(rows.getLong(1), round % 2 == 0 ? 3 : 1);
-                connection.commit();
-            }
+        var pool = new HikariDataSource();
+        pool.setJdbcUrl("jdbc:postgresql://" + url.getHost() + ":" + url.getPort() + url.getPath() + "?user=postgres");
+        pool.setMaximumPoolSize(3);
+        serveRequests(pool);
+        try (pool; var connection = pool.getConnection()) {
             beginAsTenant(connection, 2);
             var insert = connection.prepareStatement("INSERT INTO authors (id, name) VALUES (?, ?)");
             for (int id = 100; id < 1100; id++) {

@@ -4,6 +4,8 @@ use crate::support::wire::*;
 use crate::support::{BLOG, Database};
 
 const POSTS: &str = "SELECT count(*) FROM posts";
+/// Each with the number of its posts.
+const TENANTS: [(&str, &str); 4] = [("1", "3"), ("2", "1"), ("3", "0"), ("1", "3")];
 const CHAIN: &str = "chain = ['soft_delete', 'tenant']\nmiddleware.short = { type = 'limit', max = 2 }\n";
 
 #[test]
@@ -165,20 +167,35 @@ fn a_prepared_statement_runs_with_what_is_in_force() {
     let described =
         client.exchange(&[parse("s", "SELECT count(*) FROM posts WHERE id > $1"), describe('S', "s"), sync()].concat());
     assert_eq!(described.bodies(b't').next().unwrap(), [0, 1, 0, 0, 0, 20]);
-    client.ok("PREPARE q(int) AS SELECT count(*) FROM posts WHERE id > $1");
-    assert_eq!([client.prepared("s", &["0"]).code(), client.code("EXECUTE q(0)")], ["42501", "42501"]);
-    let prepared_at = "SELECT prepare_time FROM pg_prepared_statements WHERE name = 's'";
+    assert_eq!(client.prepared("s", &["0"]).code(), "42501");
+    let prepared_at = "SELECT max(prepare_time) FROM pg_prepared_statements WHERE statement LIKE '%posts%'";
+    client.ok("BEGIN; SET arelay.tenant_id = 4");
+    client.prepared("s", &["0"]);
     let first = client.value(prepared_at);
-    for (tenant, count) in [("1", "3"), ("2", "1"), ("3", "0"), ("1", "3")] {
+    for (tenant, count) in TENANTS {
         client.ok(&format!("SET arelay.tenant_id = {tenant}"));
-        assert_eq!(
-            [client.prepared("s", &["0"]).rows(), client.rows("EXECUTE q(0)"), client.prepared("q", &["0"]).rows()],
-            [[count]; 3]
-        );
+        assert_eq!(client.prepared("s", &["0"]).rows(), [count]);
     }
-    assert_eq!(client.value(prepared_at), first, "a switch of tenant takes no new Parse");
-    // Neither way of giving parameters can reach the one that holds the tenant.
+    assert!(first != "NULL" && client.value(prepared_at) == first, "a switch of tenant takes no new Parse");
+    client.ok("COMMIT");
+    // No value of the client's can reach the parameter that holds the tenant.
     assert_eq!(client.prepared("s", &["0", "2"]).code(), "08P01");
+    client.ok("SET arelay.chain = 'except(soft_delete)'");
+    assert_eq!(client.prepared("s", &["0"]).rows(), ["4"]);
+}
+
+#[test]
+fn prepare_and_execute_in_sql() {
+    let database = Database::new(BLOG);
+    let proxy = database.proxy(CHAIN);
+    let mut client = proxy.connect();
+    client.exchange(&[parse("s", "SELECT count(*) FROM posts WHERE id > $1"), sync()].concat());
+    client.ok("PREPARE q(int) AS SELECT count(*) FROM posts WHERE id > $1");
+    assert_eq!(client.code("EXECUTE q(0)"), "42501");
+    for (tenant, count) in TENANTS {
+        client.ok(&format!("SET arelay.tenant_id = {tenant}"));
+        assert_eq!([client.rows("EXECUTE q(0)"), client.prepared("q", &["0"]).rows()], [[count]; 2]);
+    }
     assert_eq!(client.code("EXECUTE s(0, 2)"), "42601");
     assert_eq!(client.value("EXECUTE s(0)"), "3");
     client.ok("SET arelay.chain = 'except(soft_delete)'");

@@ -2,7 +2,7 @@
 //! messages back. Every row belongs to the tenant and is alive, so the rewrites change no result.
 
 use crate::support::wire::*;
-use crate::support::{Database, Proxy, Reply, Wire, setting};
+use crate::support::{Database, Proxy, Reply, Wire, is_pooled, setting};
 
 const SCHEMA: &str =
     "CREATE TABLE items (id int PRIMARY KEY, name text, tenant_id int NOT NULL DEFAULT 1, deleted_at timestamptz);
@@ -95,7 +95,9 @@ const STATEMENTS: &[(&str, usize)] = &[
 ];
 
 fn statement(random: &mut fastrand::Rng) -> (String, usize) {
-    let (sql, parameters) = STATEMENTS[random.usize(..STATEMENTS.len())];
+    let lasts = |sql: &str| is_pooled() && sql.starts_with("PREPARE");
+    let mut drawn = std::iter::repeat_with(|| STATEMENTS[random.usize(..STATEMENTS.len())]);
+    let (sql, parameters) = drawn.find(|(sql, _)| !lasts(sql)).unwrap();
     (
         sql.replace("items (id) TO", "(SELECT id FROM items ORDER BY id) TO")
             .replace('#', &random.u8(1..5).to_string()),
@@ -118,7 +120,9 @@ fn batch(random: &mut fastrand::Rng) -> Vec<u8> {
         let ((sql, parameters), name, portal) =
             (statement(random), ["", "", "a", "b"][random.usize(..4)], ["", "", "p"][random.usize(..3)]);
         let values = &["2", "3"][..parameters];
-        bytes.extend(match random.u8(..12) {
+        // PgBouncer loses the unnamed statement with each transaction, and hangs up on a name that is used twice.
+        let (choice, name) = if is_pooled() { (random.u8(4..12), "") } else { (random.u8(..12), name) };
+        bytes.extend(match choice {
             0 => parse(name, &sql),
             1 => [bind(portal, name, &["2", "3"][..random.usize(..2)]), execute(portal, 0)].concat(),
             2 => describe('S', name),

@@ -1,7 +1,7 @@
 //! Servers that die and clients that misbehave.
 
 use crate::support::wire::*;
-use crate::support::{BLOG, Cluster, Database, eventually};
+use crate::support::{BLOG, Cluster, Database, eventually, is_pooled};
 
 const CHAIN: &str =
     "chain = ['tenant', 'cache']\ncontext.tenant_id.default = '1'\nmiddleware.cache.index = [{ table = 'tags' }]";
@@ -34,7 +34,8 @@ fn the_server_is_killed_midway() {
         let restarts = cluster.daemon.log().matches("ready to accept").count();
         crate::support::output(std::process::Command::new("sh").args(["-c", &format!("kill -KILL {pid}")]));
         let reply = client.until(b"");
-        assert_eq!((reply.code(), reply.tags()), ("08006".to_owned(), Vec::new()));
+        // PgBouncer reports the loss itself.
+        assert_eq!((reply.code().as_str(), reply.tags()), (if is_pooled() { "08P01" } else { "08006" }, Vec::new()));
         eventually("the server to restart", || cluster.daemon.log().matches("ready to accept").count() > restarts);
     }
     assert_eq!(proxy.connect().value("SELECT count(*) FROM tags"), "3");
@@ -58,7 +59,13 @@ fn a_client_that_vanishes_stalls_or_never_reads() {
             .is_empty()
     });
     assert_eq!(bystander.value("SELECT count(*) FROM posts"), "4");
-    leaving.send(&[query("INSERT INTO authors (id) VALUES (9)"), message(b'X', b"")].concat());
+    let insert = query("INSERT INTO authors (id) VALUES (9)");
+    // PgBouncer drops a query that comes together with Terminate.
+    if is_pooled() {
+        leaving.exchange(&insert);
+    } else {
+        leaving.send(&[insert, message(b'X', b"")].concat());
+    }
     drop((vanishing, stalling, deaf, leaving));
     eventually("the descriptors to be closed", || proxy.descriptors() <= descriptors);
     assert_eq!(

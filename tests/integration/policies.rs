@@ -19,7 +19,7 @@ const LIVE_ROWS: &str = "SELECT a::text FROM authors a WHERE deleted_at IS NULL 
     UNION ALL SELECT c::text FROM comments c WHERE deleted_at IS NULL";
 
 impl Oracle {
-    pub fn new(chain: &str, policy: &str, contents: &'static str, start: impl Fn(&Database, &str) -> Proxy) -> Self {
+    pub fn new(chain: &str, policy: &str, contents: &'static str) -> Self {
         let shown =
             format!("CREATE FUNCTION contents() RETURNS SETOF text SECURITY DEFINER LANGUAGE sql AS $${contents}$$");
         let plain =
@@ -28,13 +28,13 @@ impl Oracle {
         for table in ["authors", "posts", "comments"] {
             secured.run(&format!("ALTER TABLE {table} ENABLE ROW LEVEL SECURITY, ALTER tenant_id SET DEFAULT 1; CREATE POLICY p ON {table} USING ({policy})"));
         }
-        let proxy = start(&plain, &format!("chain = {chain}\ncontext.tenant_id.default = '1'"));
+        let proxy = plain.proxy(&format!("chain = {chain}\ncontext.tenant_id.default = '1'"));
         let sides = [secured.direct_as("app"), proxy.connect_with(&[("user", "app")])];
         Self { sides, contents: "SELECT contents()", _proxy: proxy, _databases: [plain, secured] }
     }
 
     fn tenant() -> Self {
-        Self::new("['tenant']", "tenant_id = 1", ALL_ROWS, Database::proxy)
+        Self::new("['tenant']", "tenant_id = 1", ALL_ROWS)
     }
 
     /// Returns the error code that both gave.
@@ -70,21 +70,17 @@ impl Oracle {
     }
 }
 
-pub fn every_tenant_case(start: impl Fn(&Database, &str) -> Proxy) {
-    let mut oracle = Oracle::new("['tenant']", "tenant_id = 1", ALL_ROWS, start);
+#[test]
+fn tenant_on_the_listed_cases() {
+    let mut oracle = Oracle::new("['tenant']", "tenant_id = 1", ALL_ROWS);
     for (sql, extended) in scoping_cases().into_iter().flat_map(|sql| [(sql, false), (sql, true)]) {
         assert!(matches!(oracle.compare(sql, extended).as_str(), "" | "42501"), "{sql}");
     }
 }
 
 #[test]
-fn tenant_on_the_listed_cases() {
-    every_tenant_case(Database::proxy);
-}
-
-#[test]
 fn soft_delete_on_the_listed_reads_and_deletes() {
-    let mut oracle = Oracle::new("['soft_delete']", "deleted_at IS NULL", LIVE_ROWS, Database::proxy);
+    let mut oracle = Oracle::new("['soft_delete']", "deleted_at IS NULL", LIVE_ROWS);
     for sql in scoping_cases()
         .into_iter()
         .filter(|sql| !["INSERT", "UPDATE posts", "MERGE"].iter().any(|verb| sql.contains(verb)))
@@ -100,8 +96,7 @@ fn tenant_on_generated_statements() {
 
 #[test]
 fn both_on_generated_reads_and_deletes() {
-    Oracle::new("['soft_delete', 'tenant']", "tenant_id = 1 AND deleted_at IS NULL", LIVE_ROWS, Database::proxy)
-        .generated(true);
+    Oracle::new("['soft_delete', 'tenant']", "tenant_id = 1 AND deleted_at IS NULL", LIVE_ROWS).generated(true);
 }
 
 #[test]

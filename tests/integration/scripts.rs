@@ -7,13 +7,7 @@ use crate::support::{BLOG, Database, Proxy, arelay, repository};
 
 fn lua(database: &Database, script: &str) -> Proxy {
     let config = "chain = ['mine']\nmiddleware.mine = { type = 'lua', file = 'mine.lua' }";
-    Proxy::launch(
-        arelay(),
-        &format!("postgres://127.0.0.1:{}", database.port),
-        &database.name,
-        config,
-        &[("mine.lua", script)],
-    )
+    Proxy::launch(arelay(), &database.upstream, &database.name, config, &[("mine.lua", script)])
 }
 
 #[test]
@@ -28,13 +22,8 @@ fn the_guide_in_lua_and_in_rust() {
     );
     // `cargo test` builds the examples beside the test's own folder.
     let example = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples/own_middleware");
-    let rust = Proxy::launch(
-        Command::new(example),
-        &format!("postgres://127.0.0.1:{}", database.port),
-        &database.name,
-        "chain = ['by_id', 'audit']",
-        &[],
-    );
+    let rust =
+        Proxy::launch(Command::new(example), &database.upstream, &database.name, "chain = ['by_id', 'audit']", &[]);
     for proxy in [lua(&database, &script), rust] {
         for extended in [false, true] {
             assert_eq!(

@@ -2,8 +2,11 @@
 
 use std::process::Command;
 
+use deadpool_postgres::tokio_postgres::{Error, NoTls};
+use deadpool_postgres::{Manager, Object, Pool, Transaction};
+
 use crate::support::wire::*;
-use crate::support::{BLOG, Daemon, Database, Proxy, free_port, output, repository, tool};
+use crate::support::{BLOG, Database, Pooler, Proxy, output, repository, tool};
 
 const ORDERING: &str = "chain = ['default_order', 'soft_delete', 'log']\nmiddleware.log.slow_ms = 10000";
 
@@ -103,7 +106,8 @@ fn node_postgres() {
 
 #[test]
 fn jdbc() {
-    drive("java", &["-cp", "/usr/share/java/postgresql.jar"], "Jdbc.java");
+    let jars = ["postgresql", "HikariCP", "slf4j-api", "slf4j-nop"].map(|name| format!("/usr/share/java/{name}.jar"));
+    drive("java", &["-cp", &jars.join(":")], "Jdbc.java");
 }
 
 #[test]
@@ -111,50 +115,48 @@ fn active_record() {
     drive("ruby", &[], "active_record.rb");
 }
 
-/// The `postgres` crate is tokio-postgres behind a blocking front.
-#[test]
-fn tokio_postgres() -> Result<(), postgres::Error> {
+// docs: start
+async fn begin_as_tenant<'a>(client: &'a mut Object, tenant: &str) -> Result<Transaction<'a>, Error> {
+    let transaction = client.transaction().await?;
+    transaction.execute("SELECT set_config('arelay.tenant_id', $1, true)", &[&tenant]).await?;
+    Ok(transaction)
+}
+// docs: end
+
+#[tokio::test]
+async fn tokio_postgres() {
+    const COUNT: &str = "SELECT count(*) FROM posts WHERE id > $1";
     let (proxy, _database) = tenants();
-    let mut client = postgres::Client::connect(&proxy.url("postgres"), postgres::NoTls)?;
-    let count = client.prepare("SELECT count(*) FROM posts WHERE id > $1")?;
-    for (tenant, expected) in [("1", 3_i64), ("2", 1), ("1", 3)] {
-        // docs: start
-        let mut transaction = client.transaction()?;
-        transaction.execute("SELECT set_config('arelay.tenant_id', $1, true)", &[&tenant])?;
-        // docs: end
-        assert_eq!(transaction.query_one(&count, &[&0_i64])?.get::<_, i64>(0), expected);
-        assert_eq!(transaction.execute("DELETE FROM posts WHERE id > $1", &[&0_i64])?, expected as u64);
+    let manager = Manager::new(proxy.url("postgres").parse().unwrap(), NoTls);
+    let (pool, mut requests) = (Pool::builder(manager).max_size(3).build().unwrap(), tokio::task::JoinSet::new());
+    for (tenant, expected) in [("1", 3_i64), ("2", 1)].repeat(20) {
+        let pool = pool.clone();
+        requests.spawn(async move {
+            let mut client = pool.get().await.unwrap();
+            let transaction = begin_as_tenant(&mut client, tenant).await.unwrap();
+            let count = transaction.prepare_cached(COUNT).await.unwrap();
+            // Futures that are polled together are pipelined.
+            let (before, deleted, after) = tokio::try_join!(
+                transaction.query_one(&count, &[&0_i64]),
+                transaction.execute("DELETE FROM posts WHERE id > $1", &[&0_i64]),
+                transaction.query_one(&count, &[&9_i64]),
+            )
+            .unwrap();
+            assert_eq!((before.get(0), deleted, after.get(0)), (expected, expected as u64, 0_i64));
+        });
     }
-    assert_eq!(client.query(&count, &[&0_i64]).unwrap_err().code().unwrap().code(), "42501");
+    requests.join_all().await;
+    let error = pool.get().await.unwrap().query(COUNT, &[&0_i64]).await.unwrap_err();
+    assert_eq!(error.code().unwrap().code(), "42501");
     shown_in_docs(include_str!("tools.rs"));
-    Ok(())
-}
-
-fn pooler(database: &Database, connections: usize) -> (Daemon, String) {
-    let (folder, port) = (Daemon::folder(), free_port());
-    let settings = format!(
-        "listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = transaction"
-    );
-    let config = format!(
-        "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\n{settings}\ndefault_pool_size = {connections}\nserver_round_robin = 1\n",
-        database.port
-    );
-    std::fs::write(folder.path().join("pgbouncer.ini"), config).unwrap();
-    std::fs::write(folder.path().join("users"), "\"postgres\" \"\"\n\"app\" \"\"\n").unwrap();
-    let program = ["/usr/sbin/pgbouncer", "/usr/bin/pgbouncer"]
-        .into_iter()
-        .find(|path| std::path::Path::new(path).exists())
-        .unwrap_or("pgbouncer");
-    (Daemon::start(folder, program, &["pgbouncer.ini".to_owned()], port), format!("postgres://127.0.0.1:{port}"))
 }
 
 #[test]
-fn pgbouncer_in_transaction_mode_behind_the_proxy() {
+fn tenants_share_a_poolers_two_connections() {
     let database = Database::new(BLOG);
-    let (_pooler, upstream) = pooler(&database, 2);
-    crate::policies::every_tenant_case(|database, config| Proxy::start(&upstream, &database.name, config));
+    let pooler = Pooler::start(database.port, 2);
     let proxy = Proxy::start(
-        &upstream,
+        &pooler.url,
         &database.name,
         "chain = ['soft_delete', 'tenant', 'cache']\nmiddleware.cache.index = [{ table = 'posts' }]",
     );
@@ -175,4 +177,17 @@ fn pgbouncer_in_transaction_mode_behind_the_proxy() {
             });
         }
     });
+}
+
+#[test]
+fn a_pooler_lets_each_refusal_of_a_pipeline_through() {
+    let database = Database::new(BLOG);
+    let pooler = Pooler::start(database.port, 1);
+    let proxy = Proxy::start(&pooler.url, &database.name, "chain = ['guard']");
+    let mut client = proxy.connect();
+    let batch = [run("INSERT INTO tags SELECT 9, pg_sleep(0.02)", &[]), run("DELETE FROM tags", &[]), sync()].concat();
+    client.exchange(&batch);
+    client.send(&batch.repeat(3));
+    assert_eq!([(); 3].map(|()| client.until(b"Z").code()), ["42501"; 3]);
+    assert_eq!(client.value("SELECT count(*) FROM tags"), "3");
 }

@@ -1,3 +1,4 @@
+mod pooler;
 mod postgres;
 mod process;
 mod proxy;
@@ -6,7 +7,8 @@ pub mod wire;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use self::postgres::{Cluster, Database, server, tool};
+pub use self::pooler::Pooler;
+pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
 pub use self::process::{Daemon, free_port, output, unprivileged};
 pub use self::proxy::{Proxy, arelay};
 pub use self::wire::{Reply, Wire};

@@ -3,7 +3,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{Daemon, Proxy, Reply, Wire, eventually, free_port, output, repository, unprivileged};
+use super::{Daemon, Pooler, Proxy, Reply, Wire, eventually, free_port, output, repository, unprivileged};
 
 /// A program of PostgreSQL's. `ARELAY_PG_BIN` chooses the server; a client that it lacks is the system's.
 pub fn tool(name: &str) -> PathBuf {
@@ -17,6 +17,14 @@ pub struct Cluster {
     pub port: u16,
     pub folder: PathBuf,
     pub daemon: Daemon,
+    _pooler: Option<Pooler>,
+    /// What proxies connect to.
+    upstream: String,
+}
+
+/// Whether PgBouncer stands between the proxies and their servers.
+pub fn is_pooled() -> bool {
+    super::setting("ARELAY_POOLED", 0) == 1
 }
 
 /// The server that most tests share.
@@ -63,7 +71,10 @@ impl Cluster {
         let mut arguments =
             ["-D", "data", "-p", &port.to_string(), "-k", path.to_str().unwrap()].map(str::to_owned).to_vec();
         arguments.extend(usual.iter().chain(settings).map(|setting| format!("-c{setting}")));
-        let cluster = Self { port, folder: path, daemon: Daemon::start(folder, tool("postgres"), &arguments, port) };
+        let daemon = Daemon::start(folder, tool("postgres"), &arguments, port);
+        let pooler = is_pooled().then(|| Pooler::start(port, 20));
+        let upstream = pooler.as_ref().map_or(format!("postgres://127.0.0.1:{port}"), |pooler| pooler.url.clone());
+        let cluster = Self { port, folder: path, daemon, _pooler: pooler, upstream };
         eventually("PostgreSQL to start", || Wire::try_open(port, &[("user", "postgres")]).is_ok());
         cluster.admin().ok("CREATE ROLE needs_tls; CREATE ROLE by_scram; CREATE ROLE by_md5; CREATE ROLE by_password; CREATE ROLE app LOGIN");
         cluster
@@ -77,7 +88,7 @@ impl Cluster {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test_{}", NEXT.fetch_add(1, Ordering::Relaxed));
         self.admin().ok(&format!("CREATE DATABASE {name} TEMPLATE {template}"));
-        Database { port: self.port, name }
+        Database { port: self.port, name, upstream: self.upstream.clone() }
     }
 
     pub fn database(&self, sql: &str) -> Database {
@@ -90,6 +101,7 @@ impl Cluster {
 pub struct Database {
     pub port: u16,
     pub name: String,
+    pub upstream: String,
 }
 
 impl Database {
@@ -116,7 +128,7 @@ impl Database {
     }
 
     pub fn proxy(&self, config: &str) -> Proxy {
-        Proxy::start(&format!("postgres://127.0.0.1:{}", self.port), &self.name, config)
+        Proxy::start(&self.upstream, &self.name, config)
     }
 }
 
