@@ -20,10 +20,21 @@ impl Session {
         Ok(participants.try_for_each(|(name, participant)| guarded(name, || participant.before_commit()))?)
     }
 
+    /// Notes that some of the transaction's work may not last.
+    pub(super) fn spoil_transaction(&mut self) {
+        self.is_spoiled = !self.transaction.participants.is_empty();
+    }
+
     pub(super) fn leave_transaction(&mut self) {
+        let is_whole = !std::mem::take(&mut self.is_spoiled);
         for (name, participant) in std::mem::take(&mut self.transaction.participants) {
-            let ask =
-                guarded(&name, || Ok(participant.after_end(self.view.fact(&name).map(|fact| &**fact)))).ok().flatten();
+            let end = || {
+                if is_whole {
+                    participant.committed_whole();
+                }
+                Ok(participant.after_end(self.view.fact(&name).map(|fact| &**fact)))
+            };
+            let ask = guarded(&name, end).ok().flatten();
             self.afterwards.extend(ask.filter(|_| self.afterwards.len() < 16).map(|ask| (name, ask)));
         }
     }

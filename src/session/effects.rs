@@ -164,6 +164,9 @@ impl Session {
         // The client's BEGIN takes over the proxy's, and must not be warned of it.
         expect.rare().quiet = self.assumed.hidden && matches!(effects.command, Some(Command::Begin { .. }));
         for change in &intent.changes {
+            if matches!(change, Change::Rollback { .. } | Change::RollbackTo(_)) || self.assumed.failed {
+                self.spoil_transaction();
+            }
             self.assumed.apply(change);
             if let Change::Set { key, value: Some(_), .. } = change {
                 self.who.see(key);

@@ -54,6 +54,7 @@ impl Session {
 
     pub(super) fn on_error(&mut self, mut error: ErrorResponse) -> Flow {
         self.incoming.copying = false;
+        self.spoil_transaction();
         // The commit failed, so the client must not get the CommandComplete that waited for it.
         self.client.drop_held();
         let Some(failed) = self.queue.front().filter(|_| !error.is_fatal()) else {

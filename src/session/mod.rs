@@ -111,6 +111,8 @@ pub struct Session {
     stamp: u64,
     ledger: Ledger,
     transaction: Transaction,
+    /// Something has failed or been rolled back since its first participant joined.
+    is_spoiled: bool,
     /// The questions of the last transaction's participants, which wait for the session to be idle.
     afterwards: Vec<(Arc<str>, Ask)>,
     database: Arc<Database>,
@@ -152,6 +154,7 @@ impl Session {
             stamp: 0,
             ledger: Ledger::default(),
             transaction: Transaction::default(),
+            is_spoiled: false,
             afterwards: Vec::new(),
             view: View::default(),
             catalog: (0, Instant::now()),
@@ -174,6 +177,7 @@ impl Session {
         if self.schema_change == SchemaChange::Shared {
             self.database.refresh();
         }
+        self.spoil_transaction();
         self.leave_transaction();
     }
 

@@ -196,6 +196,9 @@ impl Session {
     }
 
     fn add_control(&mut self, sql: &str, change: Change) {
+        if matches!(change, Change::Rollback { .. }) {
+            self.spoil_transaction();
+        }
         self.assumed.apply(&change);
         self.unsettled = true;
         self.chunk.add_own(sql, Expect::new(Kind::Piece, Mode::Silent).with(|rare| rare.changes.push(change)));

@@ -132,6 +132,10 @@ pub trait Participant: Any + Send + Sync {
     /// Runs once all statements have finished, just before the commit. An error rolls back.
     fn before_commit(&self) -> Result<(), Refusal>;
 
+    /// Runs just before [`Participant::after_end`] if the commit is confirmed, and nothing since the
+    /// middleware joined has failed or been rolled back.
+    fn committed_whole(&self) {}
+
     /// Runs when the transaction is over, however it ended, and before the client hears of a commit.
     /// It gets the middleware's [`crate::Middleware::fact`] if that is known to hold still. Its questions
     /// are asked if the session is then idle, and nothing has changed the fact.

@@ -132,22 +132,47 @@ impl Drop for Lock {
     }
 }
 
-/// Makes the entry that has these locks and none of another's rows.
-pub type Void = fn(&Entry, &[(u64, u64)]) -> Entry;
+/// Makes an entry's successor, which has these locks.
+pub trait Successor: Fn(&Entry, &[(u64, u64)]) -> Entry {}
+
+impl<F: Fn(&Entry, &[(u64, u64)]) -> Entry> Successor for F {}
+
+/// An entry as it was, and the stamp that a lock then gave it.
+pub struct Locked {
+    pub before: Entry,
+    pub stamp: Option<u64>,
+}
 
 pub fn emptied(_: &Entry, locks: &[(u64, u64)]) -> Entry {
     Entry::empty(locks)
 }
 
 /// Drops a key's rows and keeps readers from storing new ones. Writers share the lock, so none waits.
-pub fn lock(store: &Store, key: &[u8], owner: u64, time: Duration, void: Void) -> Result<Entry, Unreachable> {
-    let own = (owner, now() + LOCK_TIME.as_millis() as u64);
-    store.update(key, time, |entry| Some(void(entry, &entry.locks().take(1000).chain([own]).collect::<Vec<_>>())))
+pub fn lock(
+    store: &Store,
+    key: &[u8],
+    owner: u64,
+    time: Duration,
+    void: impl Successor,
+) -> Result<Locked, Unreachable> {
+    let (own, mut stamp) = ((owner, now() + LOCK_TIME.as_millis() as u64), None);
+    let before = store.update(key, time, |entry| {
+        let locked = void(entry, &entry.locks().take(1000).chain([own]).collect::<Vec<_>>());
+        stamp = locked.stamp();
+        Some(locked)
+    })?;
+    Ok(Locked { before, stamp })
 }
 
 /// Changes the stamp even where the lock was lost, so that a fill which began before the commit fails.
-pub fn unlock(store: &Store, key: &[u8], owner: u64, time: Duration, void: Void) -> Result<Entry, Unreachable> {
+pub fn unlock(
+    store: &Store,
+    key: &[u8],
+    owner: u64,
+    time: Duration,
+    next: impl Successor,
+) -> Result<Entry, Unreachable> {
     store.update(key, time, |entry| {
-        Some(void(entry, &entry.locks().filter(|(other, _)| *other != owner).collect::<Vec<_>>()))
+        Some(next(entry, &entry.locks().filter(|(other, _)| *other != owner).collect::<Vec<_>>()))
     })
 }

@@ -49,13 +49,48 @@ pub struct Variant<'a> {
 }
 
 impl Variant<'_> {
+    pub fn is_live(&self) -> bool {
+        self.expires > now()
+    }
+
+    /// The same result with another count, and no rows. It expires when this one does.
+    pub fn counting(&self, count: u64) -> Variant<'static> {
+        let (spec, types) = (self.spec.clone(), self.types.clone());
+        Variant { spec, types, count, packed: Cow::default(), ..*self }
+    }
+
+    /// The same result with other rows. Past the index's window or the store's size it keeps only the first.
+    pub fn holding<V: AsRef<[u8]>, R: AsRef<[Option<V>]>>(
+        &self,
+        rows: impl AsRef<[R]>,
+        index: &Index,
+    ) -> Variant<'static> {
+        let (mut packed, mut count, rows) = (Vec::new(), 0, rows.as_ref());
+        for row in rows.iter().take(index.rows) {
+            let values = row.as_ref().iter().map(|value| value.as_ref().map(V::as_ref));
+            let size: usize = values.clone().map(|value| 4 + value.map_or(0, <[u8]>::len)).sum();
+            if packed.len() + size > LARGEST_VALUE - (64 << 10) {
+                break;
+            }
+            for value in values {
+                packed.extend(value.map_or(-1, |value| value.len() as i32).to_be_bytes());
+                packed.extend_from_slice(value.unwrap_or_default());
+            }
+            count += 1;
+        }
+        Variant { complete: self.complete && count == rows.len(), packed: packed.into(), ..self.counting(count as u64) }
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = Vec<Option<&[u8]>>> {
         let mut rest = &*self.packed;
         let mut value = move || {
             let length = i32::from_be_bytes(rest.split_off(..4)?.try_into().ok()?);
             usize::try_from(length).map_or(Some(None), |length| rest.split_off(..length).map(Some))
         };
-        (0..self.count).map_while(move |_| (0..2 * self.types.len()).map(|_| value()).collect())
+        (0..self.count).map_while(move |_| {
+            let mut row = Vec::with_capacity(2 * self.types.len());
+            (0..2 * self.types.len()).try_for_each(|_| value().map(|value| row.push(value))).map(|()| row)
+        })
     }
 }
 
@@ -148,10 +183,12 @@ impl Fill {
             )
         };
         let order = order.iter().map(key).collect::<Vec<_>>().join(", ");
-        // Each column comes in both formats, and one more row shows whether the list is whole.
+        // Each column comes in both formats, and one more row shows whether the list is whole. A pooler keeps
+        // plans by their text, which must therefore change with the columns' types.
         let sql = format!(
-            "/* arelay: cache */ SELECT {columns}, {columns} {rows} ORDER BY {order} LIMIT {}",
-            self.index.rows + 1
+            "/* arelay: cache */ SELECT {columns}, {columns} {rows} ORDER BY {order} LIMIT {} /* {:x} */",
+            self.index.rows + 1,
+            u128::from_be_bytes(self.spec.columns)
         );
         Question {
             sql,
@@ -160,39 +197,28 @@ impl Fill {
         }
     }
 
-    /// A result that is too large for the store keeps only its first rows.
     pub fn variant(&self, result: &Rows, era: Era) -> Option<Variant<'static>> {
         let expires = now() + self.index.ttl.as_millis() as u64;
-        let types = result
-            .fields
-            .iter()
-            .take(result.fields.len() / 2)
-            .map(|field| (field.type_oid, field.type_length, field.type_modifier))
-            .collect();
-        let (mut packed, mut count) = (Vec::new(), 0);
-        for row in result.rows.iter().take(self.index.rows).filter(|_| self.spec.order.is_some()) {
-            if packed.len() + row.iter().map(|value| 4 + value.as_ref().map_or(0, Vec::len)).sum::<usize>()
-                > LARGEST_VALUE - (64 << 10)
-            {
-                break;
-            }
-            for value in row {
-                packed.extend(
-                    value
-                        .as_ref()
-                        .map_or(-1, |value| value.len() as i32)
-                        .to_be_bytes()
-                        .iter()
-                        .chain(value.iter().flatten()),
-                );
-            }
-            count += 1;
+        let texts = result.fields.iter().take(result.fields.len() / 2);
+        let types = texts.map(|field| (field.type_oid, field.type_length, field.type_modifier)).collect();
+        let empty =
+            Variant { spec: self.spec.clone(), era, expires, types, count: 0, complete: true, packed: Cow::default() };
+        Some(match self.spec.order {
+            Some(_) => empty.holding(&result.rows, &self.index),
+            None => empty.counting(std::str::from_utf8(result.rows.first()?.first()?.as_deref()?).ok()?.parse().ok()?),
+        })
+    }
+}
+
+/// An entry without locks, with as many of the variants as fit.
+pub fn entry_of<'a>(variants: impl Iterator<Item = Variant<'a>>) -> Entry {
+    let mut kept: Vec<_> = variants.take(MOST_VARIANTS).collect();
+    loop {
+        let entry = Entry::new(&[], Some(&kept));
+        // It leaves room for locks.
+        if entry.bytes().len() <= LARGEST_VALUE - (20 << 10) || kept.pop().is_none() {
+            return entry;
         }
-        let complete = self.spec.order.is_none() || count == result.rows.len() as u64;
-        if self.spec.order.is_none() {
-            count = std::str::from_utf8(result.rows.first()?.first()?.as_deref()?).ok()?.parse().ok()?;
-        }
-        Some(Variant { spec: self.spec.clone(), era, expires, types, count, complete, packed: packed.into() })
     }
 }
 
@@ -200,11 +226,6 @@ impl Fill {
 pub fn store(store: &Store, key: &[u8], leased: &Entry, new: &[Variant], index: &Index) {
     let Some(era) = new.first().map(|first| first.era) else { return };
     let old = variants(leased, era).filter(|old| new.iter().all(|variant| variant.spec != old.spec));
-    let mut room = LARGEST_VALUE;
-    let fits = |variant: &Variant| {
-        room.checked_sub(variant.packed.len() + 2048 + 8 * variant.types.len()).map(|left| room = left).is_some()
-    };
-    let kept: Vec<_> = new.iter().cloned().chain(old).take(MOST_VARIANTS).take_while(fits).collect();
     // A failure only costs a miss.
-    let _ = store.swap(key, leased, &Entry::new(&[], Some(&kept)), index.ttl);
+    let _ = store.swap(key, leased, &entry_of(new.iter().cloned().chain(old)), index.ttl);
 }

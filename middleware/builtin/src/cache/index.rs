@@ -16,6 +16,7 @@ pub type Order = Vec<(String, (bool, bool))>;
 struct Spec {
     columns: Vec<String>,
     order: Order,
+    limit: usize,
     rows: usize,
     ttl: Duration,
 }
@@ -32,7 +33,8 @@ pub struct Index {
     pub columns: Vec<Column>,
     /// It ends with the primary key, so that it is total.
     pub order: Order,
-    /// How many rows are kept under a key.
+    /// How many rows a key must have, and how many it may.
+    pub limit: usize,
     pub rows: usize,
     pub ttl: Duration,
     pub is_primary: bool,
@@ -82,11 +84,13 @@ impl Declared {
         let (mut all, usual_ttl) = (Vec::<Self>::new(), options.duration("ttl").unwrap_or(Duration::from_secs(3600)));
         for index in options.tables("index") {
             index.require(&["table"]);
-            let (limit, buffer) = (index.number("limit", 1..=100_000), index.number("buffer", 0..=100_000));
+            let (limit, buffer) =
+                (index.number("limit", 1..=100_000).unwrap_or(1000), index.number("buffer", 0..=100_000));
             let spec = Spec {
                 columns: index.list("columns").unwrap_or_default(),
                 order: index.parse("order", read_order).unwrap_or_default(),
-                rows: limit.unwrap_or(1000) + buffer.unwrap_or(0),
+                limit,
+                rows: limit + buffer.unwrap_or(0),
                 ttl: index.duration("ttl").unwrap_or(usual_ttl),
             };
             match index
@@ -113,7 +117,7 @@ impl Declared {
     pub fn indexes(&self, database: &str, relation: &Arc<Relation>) -> Option<Vec<Arc<Index>>> {
         obstacle(self, relation).is_none().then_some(())?;
         let ttl = self.specs.iter().map(|spec| spec.ttl).min()?;
-        let primary = Spec { columns: relation.primary_key.clone(), order: Order::new(), rows: 1, ttl };
+        let primary = Spec { columns: relation.primary_key.clone(), order: Order::new(), limit: 1, rows: 1, ttl };
         let specs: Vec<_> = [&primary]
             .into_iter()
             .chain(self.specs.iter().filter(|spec| !spec.columns.is_empty() && spec.columns != primary.columns))
@@ -146,6 +150,7 @@ impl Declared {
                 table: table.clone(),
                 columns,
                 order,
+                limit: spec.limit,
                 rows: spec.rows,
                 ttl: spec.ttl,
                 is_primary: number == 0,

@@ -50,7 +50,7 @@ fn shaped<T>(value: Option<T>) -> Result<T, Bypass> {
     value.ok_or(Bypass::Shape)
 }
 
-fn conjuncts<'a>(node: Node<'a>, found: &mut Vec<Node<'a>>) {
+pub fn conjuncts<'a>(node: Node<'a>, found: &mut Vec<Node<'a>>) {
     match node.attribute("boolop").as_deref() {
         Some("AND_EXPR") => node.children().into_iter().for_each(|operand| conjuncts(operand, found)),
         _ => found.push(node),

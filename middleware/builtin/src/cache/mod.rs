@@ -8,19 +8,26 @@
 //! ```
 //!
 //! `lookup` and `write` decide, once for each shape, what a statement means to the cache. `read` and
-//! `transaction` act on that at each execution, through the entries and locks of `entry`.
+//! `transaction` act on that at each execution, through the entries and locks of `entry`. A write's rows go
+//! from `collect` to `patch`.
 
+mod collect;
 mod entry;
 mod fill;
 mod index;
+mod keyed;
+mod local;
 mod lookup;
+mod patch;
 mod read;
+mod record;
 mod store;
 mod transaction;
 mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use arelay_arel::{Schema, Statement, quote_literal};
 use arelay_chain::{Action, Context, Execution, Middleware, Options, Refusal, Source, Traits};
@@ -41,6 +48,11 @@ struct Shared {
     harmless_triggers: Vec<arelay_arel::TableName>,
     /// Whether a write is refused while the store cannot be reached.
     needs_store: bool,
+    /// How long a transaction may use its own copy of an entry.
+    local_time: Option<Duration>,
+    /// The results that a commit changed in place, and those that it read again.
+    updates: AtomicU64,
+    refills: AtomicU64,
     hits: AtomicU64,
     misses: AtomicU64,
     bypasses: [AtomicU64; Bypass::ALL.len()],
@@ -111,8 +123,15 @@ impl Cache {
         let declared = Declared::read_all(options);
         let functions =
             options.list("harmless_functions").unwrap_or_default().into_iter().chain(USUAL_HARMLESS.map(str::to_owned));
+        let (store, local_time) = (Store::new(options), options.duration("local_time"));
+        if local_time > Some(Duration::from_secs(1)) {
+            options.fault("local_time", "it is at most 1s, because each write waits that long");
+        }
         Self(Arc::new(Shared {
-            store: Store::new(options),
+            local_time: local_time.filter(|_| store.is_shared),
+            store,
+            updates: AtomicU64::new(0),
+            refills: AtomicU64::new(0),
             declared,
             harmless_functions: functions.collect(),
             harmless_triggers: options.parse_list("harmless_triggers", str::parse).unwrap_or_default(),
@@ -229,9 +248,13 @@ impl Middleware for Cache {
             .iter()
             .zip(&self.0.bypasses)
             .map(|((reason, _), count)| ("cache_bypasses_total", *reason, count.load(Relaxed)));
-        [("cache_hits_total", "", self.0.hits.load(Relaxed)), ("cache_misses_total", "", self.0.misses.load(Relaxed))]
-            .into_iter()
-            .chain(bypasses)
-            .collect()
+        let Shared { hits, misses, updates, refills, .. } = &*self.0;
+        let plain = [
+            ("cache_hits_total", hits),
+            ("cache_misses_total", misses),
+            ("cache_updates_total", updates),
+            ("cache_refills_total", refills),
+        ];
+        plain.into_iter().map(|(name, count)| (name, "", count.load(Relaxed))).chain(bypasses).collect()
     }
 }

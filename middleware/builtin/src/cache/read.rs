@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use arelay_chain::{Action, Answer, Ask, Execution, Field, Operand, Parameter, types::*};
 
 use super::fill::{self, Fill, Spec, Variant};
 use super::index::{canonical, is_integer};
 use super::lookup::{Lookup, Output, Test, Value};
-use super::transaction::Writes;
+use super::transaction::Transaction;
 use super::{Bypass, Shared};
+use crate::lock;
 
 const MOST_IDS: usize = 100;
 
@@ -167,23 +169,31 @@ impl Request {
     }
 }
 
-pub fn read(shared: &Arc<Shared>, lookup: &Arc<Lookup>, execution: &Execution) -> Result<Action, Bypass> {
+pub fn read(shared: &Arc<Shared>, lookup: &Arc<Lookup>, execution: &mut Execution) -> Result<Action, Bypass> {
     let (index, session) = (&lookup.index, &lookup.session);
     // A setting may have changed between the Bind and now.
     if execution.transaction.is_special || !session.sees_commits || execution.fact() != Some(&session.text) {
         return Err(Bypass::Isolation);
     }
-    if execution.transaction.participants.iter().any(|(_, participant)| Writes::touches(participant, &index.table)) {
+    if execution.transaction.participants.iter().any(|(_, participant)| Transaction::touches(participant, &index.table))
+    {
         return Err(Bypass::OwnWrite);
     }
     let request = Request::new(lookup, execution).ok_or(Bypass::Value)?;
     let keys: Vec<_> = request.keys.iter().map(|values| index.key(values)).collect();
-    let (era, entries) = fill::fetch(&shared.store, &index.table, &keys)?;
+    let local_time = shared.local_time.filter(|_| execution.transaction.is_block);
+    let local = local_time.map(|time| (Transaction::join(shared, execution), Instant::now() + time));
+    let copy = local.as_ref().and_then(|(transaction, _)| lock(&transaction.local).recall(&keys));
+    let local = local.filter(|_| copy.is_none());
+    let (era, entries) = copy.map_or_else(|| fill::fetch(&shared.store, &index.table, &keys), Ok)?;
     let found: Option<Vec<_>> =
         entries.iter().map(|entry| fill::variants(entry, era).find(|variant| variant.spec == request.spec)).collect();
     if let Some(found) = found {
         let answer = request.answer(&found).ok_or(Bypass::Window)?;
         shared.hits.fetch_add(1, Relaxed);
+        if let Some((transaction, until)) = local {
+            lock(&transaction.local).keep(keys, until, era, &entries);
+        }
         return Ok(Action::Answer(answer));
     }
     shared.misses.fetch_add(1, Relaxed);

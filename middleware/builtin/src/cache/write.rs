@@ -1,14 +1,12 @@
-//! Works out what a statement may change, and makes a plain write report the keys of its rows.
+//! Works out what a statement may change.
 
 use std::sync::Arc;
 
-use arelay_arel::{
-    Delete, Expr, Insert, Kind, Projection, Relation, RelationKind, Role, Schema, Statement, Table, TableName,
-    TableUse, Update,
-};
+use arelay_arel::{Expr, Kind, Relation, Role, Schema, Statement, TableName};
 use arelay_chain::{Context, Refusal};
 
-use super::index::{Index, database_marker, table_marker};
+use super::index::{database_marker, table_marker};
+use super::keyed::Keyed;
 use super::{Session, Shared};
 
 pub struct Write {
@@ -16,14 +14,6 @@ pub struct Write {
     /// The markers of what it changes in ways that cannot be followed.
     pub markers: Vec<Vec<u8>>,
     pub keyed: Option<Keyed>,
-}
-
-/// A write whose RETURNING ends with hidden columns: the new value of each of `columns`, then, if they can
-/// change, the old ones and whether those are certain.
-pub struct Keyed {
-    pub indexes: Vec<Arc<Index>>,
-    pub columns: Vec<String>,
-    pub has_old: bool,
 }
 
 /// The other relations that a write to `relation` changes in turn.
@@ -143,7 +133,7 @@ impl Write {
             match own
                 .indexes(&session.database, relation)
                 .filter(|_| plain)
-                .and_then(|indexes| Keyed::new(indexes, table, relation, &assigned))
+                .and_then(|indexes| Keyed::new(indexes, table, statement, session))
             {
                 Some(found) => keyed = Some((found, table)),
                 None => markers.push(table_marker(&session.database, relation)),
@@ -155,67 +145,5 @@ impl Write {
             context.explain("drops what is cached for whole tables, because its rows cannot be followed");
         }
         Ok((keyed.is_some() || !markers.is_empty()).then(|| Self { session: session.clone(), markers, keyed }))
-    }
-}
-
-impl Keyed {
-    fn new(indexes: Vec<Arc<Index>>, table: &TableUse, relation: &Relation, assigned: &[&str]) -> Option<Self> {
-        let mut columns: Vec<_> =
-            indexes.iter().flat_map(|index| &index.columns).map(|column| column.name.clone()).collect();
-        columns.sort();
-        columns.dedup();
-        let may_change = |name: &String| {
-            let indirectly = !assigned.is_empty()
-                && (relation.has_triggers || relation.column(name).is_some_and(|column| column.generated));
-            indirectly || assigned.contains(&name.as_str())
-        };
-        let has_old = columns.iter().any(may_change);
-        // The old row is found by its primary key, and a partitioned table shows no system columns to a write.
-        let findable = !relation.primary_key.iter().any(|key| assigned.contains(&key.as_str()))
-            && relation.kind == RelationKind::Table;
-        (matches!(table.role, Role::Insert | Role::Update | Role::Delete) && (findable || !has_old)).then_some(Self {
-            indexes,
-            columns,
-            has_old,
-        })
-    }
-
-    fn add_returning(&self, table: &TableUse, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
-        let (new, old) = (table.table(), Table::from(table.full_name()).alias_as("arelay_old"));
-        let mut values: Vec<Expr> = self.columns.iter().map(|name| new.col(name).cast("text")).collect();
-        if self.has_old {
-            // A subquery sees the row as it was when the statement began. That is the version which was
-            // replaced only if this transaction ended it: another writer may have come between.
-            let keys = table
-                .relation
-                .iter()
-                .flat_map(|relation| &relation.primary_key)
-                .map(|key| old.col(key).eq(new.col(key)));
-            let before = old.where_(Expr::all_of(keys));
-            values.extend(self.columns.iter().map(|name| before.clone().project([old.col(name).cast("text")]).into()));
-            let replaced = before.project([1]).where_(old.col("xmax").eq(new.col("xmin"))).exists();
-            values.push(
-                if table.role == Role::Insert { replaced.or(new.col("xmax").eq("0")) } else { replaced }.cast("text"),
-            );
-        }
-        if statement.root().child("returning_clause").is_none() {
-            context.hide_rows();
-        }
-        let hidden = |(index, value): (usize, Expr)| {
-            let name = format!("arelay_cache_{index}");
-            context.hide_column(&name);
-            value.alias(&name)
-        };
-        let hidden: Vec<Projection> = values.into_iter().enumerate().map(hidden).collect();
-        context.explain("keeps the entries of its rows current");
-        Ok(match table.role {
-            Role::Insert => statement.change(&table.owner, |write: Insert| write.returning(hidden)),
-            Role::Update => statement.change(&table.owner, |write: Update| write.returning(hidden)),
-            _ => statement.change(&table.owner, |write: Delete| write.returning(hidden)),
-        }?)
-    }
-
-    pub fn width(&self) -> usize {
-        if self.has_old { 2 * self.columns.len() + 1 } else { self.columns.len() }
     }
 }

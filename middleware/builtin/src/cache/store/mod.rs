@@ -40,7 +40,7 @@ trait Backend: Send + Sync {
 /// A store of entries: this process's memory, Memcached or Redis.
 pub struct Store {
     backend: Box<dyn Backend>,
-    is_shared: bool,
+    pub(super) is_shared: bool,
     /// Since when every attempt has failed. A new epoch ends that.
     down_since: Mutex<Option<Instant>>,
     heartbeat: Once,
@@ -209,15 +209,18 @@ impl Store {
     }
 
     /// Tries until `work` succeeds, or the store has been down for so long that its entries are void.
-    pub(super) fn insist(&self, mut work: impl FnMut() -> Result<(), Unreachable>) -> Result<(), Unreachable> {
+    pub(super) fn insist<T>(&self, mut work: impl FnMut() -> Result<T, Unreachable>) -> Result<T, Unreachable> {
         let started = Instant::now();
-        while work().is_err() {
+        loop {
+            if let Ok(done) = work() {
+                return Ok(done);
+            }
+
             // If it keeps coming back, each return has started a new epoch.
             if lock(&self.down_since).unwrap_or(started).min(started).elapsed() > LEASE + 2 * TIMEOUT {
                 return Err(Unreachable);
             }
             blocking(|| std::thread::sleep(HEARTBEAT / 4));
         }
-        Ok(())
     }
 }

@@ -1,10 +1,14 @@
 //! One suite for all three stores. The oracle is the server without the proxy.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, Ordering::SeqCst};
+mod changes;
+mod promise;
+
+use self::changes::{in_place, model};
+use self::promise::no_stale_read;
 
 use crate::differential::Pair;
 use crate::support::wire::*;
-use crate::support::{Daemon, Database, Proxy, Wire, eventually, free_port, setting};
+use crate::support::{Daemon, Database, eventually, free_port};
 
 const SCHEMA: &str = "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(0, 9);
     CREATE TABLE messages (id bigint PRIMARY KEY, sender_id int REFERENCES users ON DELETE CASCADE, room varchar(9), body text, price numeric(5, 2),
@@ -136,7 +140,7 @@ fn writes(store: Store) {
         "SELECT * FROM messages WHERE id = 22",
     ]
     .map(query);
-    for (bytes, in_place) in [
+    for (bytes, stays) in [
         (query("INSERT INTO messages (id, sender_id) VALUES (30, 1), (31, 2)"), true),
         (query("UPDATE messages SET sender_id = 2, body = 'moved' WHERE id = 22 RETURNING id"), true),
         ([run("DELETE FROM messages WHERE id IN ($1, 19, 16)", &["30"]), sync()].concat(), true),
@@ -191,7 +195,7 @@ fn writes(store: Store) {
     ] {
         lists.iter().for_each(|list| drop(pair.same(list, "Z")));
         assert_eq!(pair.same(&bytes, "Z").code(), "", "{}", bytes.escape_ascii());
-        assert_eq!(lists.each_ref().map(|list| is_hit(&mut pair, list)), [in_place; 4], "{}", bytes.escape_ascii());
+        assert_eq!(lists.each_ref().map(|list| is_hit(&mut pair, list)), [stays; 4], "{}", bytes.escape_ascii());
     }
 }
 
@@ -226,116 +230,6 @@ fn isolation(store: Store) {
     assert!(two.rows(&format!("EXPLAIN (ARELAY) {ids}")).last().unwrap().contains("row-level security"));
 }
 
-fn model(store: Store) {
-    let mut pair = Pair::with(
-        &format!("{SCHEMA}; ALTER TABLE messages ADD UNIQUE (price) DEFERRABLE INITIALLY DEFERRED"),
-        &store.config("'cache'"),
-    );
-    for seed in 0..setting("ARELAY_ROUNDS", 1500) {
-        let mut random = fastrand::Rng::with_seed(seed);
-        let (id, sender, small) = (random.u8(1..30), random.u8(..4), random.u8(..5));
-        let sql = match random.u8(..26) {
-            0 => "BEGIN".to_owned(),
-            1..3 => "COMMIT".to_owned(),
-            3 => "ROLLBACK".to_owned(),
-            4 => ["SAVEPOINT a", "SAVEPOINT b", "ROLLBACK TO a", "ROLLBACK TO b", "RELEASE a"][usize::from(small)]
-                .to_owned(),
-            5 => format!(
-                "INSERT INTO messages (id, sender_id, room, body) VALUES ({id}, {sender}, 'r1', 'n{seed}') ON CONFLICT (id) DO UPDATE SET room = 'r0'"
-            ),
-            6 => format!("UPDATE messages SET sender_id = {sender}, body = 'u{seed}' WHERE id = {id}"),
-            7 => format!("UPDATE messages SET price = {small} WHERE id = {id}"),
-            8 => format!("DELETE FROM messages WHERE id = {id}"),
-            9..14 => format!("SELECT * FROM messages WHERE id IN ({id}, {small}) ORDER BY id"),
-            14..20 => format!(
-                "SELECT id, body, price FROM messages WHERE sender_id = {sender} ORDER BY id DESC LIMIT {small} OFFSET {}",
-                id % 4
-            ),
-            20..23 => format!("SELECT count(*) FROM messages WHERE sender_id = {sender}"),
-            _ => {
-                format!("SELECT id FROM messages WHERE sender_id = {sender} AND room = 'r{}' ORDER BY body, id", id % 2)
-            }
-        };
-        pair.same(&if random.bool() { query(&sql) } else { [run(&sql, &[]), sync()].concat() }, "Z");
-    }
-    assert!(pair.proxy.metric("arelay_cache_hits_total") > 200);
-}
-
-/// Writers raise counters and publish each value once its commit is acknowledged. No read that starts
-/// after that may be lower. Meanwhile a proxy is killed, and the store is restarted and paused.
-fn no_stale_read(mut store: Store) {
-    let database = Database::new(&format!("{SCHEMA}; UPDATE messages SET body = '0'"));
-    let shared = store.kind != "memory";
-    let mut proxies: Vec<Proxy> =
-        (0..1 + usize::from(shared)).map(|_| database.proxy(&store.config("'cache'"))).collect();
-    let ports = [0, proxies.len() - 1].map(|index| AtomicU16::new(proxies[index].port));
-    let (acknowledged, done) = ([AtomicI64::new(0), AtomicI64::new(0)], AtomicBool::new(false));
-    let client = |port: &AtomicU16, work: &dyn Fn(&mut Wire, usize) -> Option<()>| {
-        while !done.load(SeqCst) {
-            if let Ok(mut wire) =
-                Wire::try_open(port.load(SeqCst), &[("user", "postgres"), ("database", &database.name)])
-            {
-                (0..).take_while(|_| !done.load(SeqCst)).try_for_each(|round| work(&mut wire, round));
-            }
-        }
-    };
-    let write = |wire: &mut Wire, round: usize| {
-        let reply = wire.either(
-            round.is_multiple_of(3),
-            &format!("UPDATE messages SET body = body::int + 1 WHERE id = {} RETURNING body", [22, 19][round % 2]),
-        );
-        acknowledged[round % 2]
-            .fetch_max(reply.rows().first().filter(|_| reply.shape().ends_with("CZ"))?.parse().unwrap(), SeqCst);
-        std::thread::sleep(std::time::Duration::from_millis(5));
-        Some(())
-    };
-    let read = |wire: &mut Wire, round: usize| {
-        let least = acknowledged.each_ref().map(|value| value.load(SeqCst));
-        let sql = [
-            "SELECT body FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 2",
-            "SELECT body FROM messages WHERE id IN (19, 22) ORDER BY id DESC",
-        ][round % 2];
-        let rows = Some(wire.query(sql).rows()).filter(|rows| rows.len() == 2)?;
-        assert!(
-            rows.iter().zip(least).all(|(value, least)| value.parse::<i64>().unwrap() >= least),
-            "read {rows:?} after {least:?}"
-        );
-        Some(())
-    };
-    std::thread::scope(|scope| {
-        struct Finish<'a>(&'a AtomicBool);
-        impl Drop for Finish<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, SeqCst);
-            }
-        }
-        let _finish = Finish(&done);
-        for port in &ports {
-            scope.spawn(|| client(port, &write));
-            scope.spawn(|| client(port, &read));
-        }
-        let progress = |writes: i64| {
-            let target = acknowledged[0].load(SeqCst) + writes;
-            eventually("writes to go on", || acknowledged[0].load(SeqCst) >= target);
-        };
-        progress(100);
-        if shared {
-            proxies[1] = database.proxy(&store.config("'cache'"));
-            ports[1].store(proxies[1].port, SeqCst);
-            progress(20);
-            store.daemon = None;
-            progress(10);
-            store.start();
-            progress(100);
-            store.daemon.as_ref().unwrap().signal("STOP");
-            progress(2);
-            store.daemon.as_ref().unwrap().signal("CONT");
-        }
-        let hits = proxies[0].metric("arelay_cache_hits_total");
-        eventually("hits to go on", || proxies[0].metric("arelay_cache_hits_total") > hits + 100);
-    });
-}
-
 macro_rules! on_each_store {
     ($($test:ident)*) => {$(
         mod $test {
@@ -357,7 +251,7 @@ macro_rules! on_each_store {
     )*};
 }
 
-on_each_store!(reads writes isolation model no_stale_read);
+on_each_store!(reads writes in_place isolation model no_stale_read);
 
 #[test]
 fn proxies_with_different_indexes_keep_each_other_right() {

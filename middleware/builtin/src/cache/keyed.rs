@@ -1,0 +1,149 @@
+//! Makes a plain write report its rows, in hidden columns.
+
+use std::sync::Arc;
+
+use arelay_arel::{
+    Delete, Expr, Insert, Kind, Projection, Relation, RelationKind, Role, Statement, Table, TableUse, Update,
+};
+use arelay_chain::{Context, Refusal, Row};
+
+use super::index::Index;
+use super::lookup::conjuncts;
+use super::{Session, record};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verb {
+    Insert,
+    Upsert,
+    Update,
+    Delete,
+}
+
+/// A write whose RETURNING ends with the new value of each of `columns`; then, if those can change, the old
+/// ones and whether they are certain; and then perhaps the whole row.
+pub struct Keyed {
+    pub indexes: Vec<Arc<Index>>,
+    pub verb: Verb,
+    /// The places of the columns that it may change in a row.
+    pub assigned: Arc<[usize]>,
+    columns: Vec<String>,
+    has_old: bool,
+    record: Option<Expr>,
+}
+
+/// The hidden columns of one row.
+pub struct Hidden<'a> {
+    pub new: &'a [Option<Vec<u8>>],
+    pub old: &'a [Option<Vec<u8>>],
+    pub record: Option<&'a [u8]>,
+}
+
+/// Whether a write names its rows one by one. Only then is it cheap to have them sent back whole.
+fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
+    let (root, mut conditions) = (statement.root(), Vec::new());
+    root.child("where_clause").into_iter().for_each(|condition| conjuncts(condition, &mut conditions));
+    let equalities = conditions.iter().filter(|test| test.kind() == Kind::Operator && test.name() == Some("="));
+    let sides: Vec<_> = equalities.flat_map(|test| [test.child("lexpr"), test.child("rexpr")]).flatten().collect();
+    let is_given = |key: &String| sides.iter().any(|side| side.kind() == Kind::Attribute && side.name() == Some(key));
+    let reads = statement.query().kind(Kind::Table).all().len() > 1;
+    let named = match root.kind() {
+        Kind::Insert => root.child("select_stmt").is_none_or(|source| !source.children_in("values_lists").is_empty()),
+        _ => !reads && relation.primary_key.iter().all(is_given),
+    };
+    named && root.size() < 5000
+}
+
+impl Keyed {
+    pub fn new(indexes: Vec<Arc<Index>>, table: &TableUse, statement: &Statement, session: &Session) -> Option<Self> {
+        let (relation, assigned) = (table.relation.as_ref()?, statement.assigned_columns(&table.owner));
+        let mut columns: Vec<_> =
+            indexes.iter().flat_map(|index| &index.columns).map(|column| column.name.clone()).collect();
+        columns.sort();
+        columns.dedup();
+        let may_change = |name: &String| {
+            let indirectly = !assigned.is_empty()
+                && (relation.has_triggers || relation.column(name).is_some_and(|column| column.generated));
+            indirectly || assigned.contains(&name.as_str())
+        };
+        let has_old = columns.iter().any(may_change);
+        // The old row is found by its primary key, and a partitioned table shows no system columns to a write.
+        let findable = !relation.primary_key.iter().any(|key| assigned.contains(&key.as_str()))
+            && relation.kind == RelationKind::Table;
+        let verb = match table.role {
+            _ if has_old && !findable => return None,
+            Role::Insert if assigned.is_empty() => Verb::Insert,
+            Role::Insert => Verb::Upsert,
+            Role::Update => Verb::Update,
+            Role::Delete => Verb::Delete,
+            _ => return None,
+        };
+        // A trigger may change the row again after RETURNING has seen it.
+        let is_whole = session.is_utf8
+            && !relation.has_triggers
+            && relation.children.is_empty()
+            && names_its_rows(statement, relation);
+        let record = is_whole.then(|| record::expression(&table.table(), relation)).flatten();
+        let places = relation.columns.iter().enumerate().filter(|(_, column)| may_change(&column.name));
+        Some(Self { indexes, verb, assigned: places.map(|(place, _)| place).collect(), columns, has_old, record })
+    }
+
+    pub fn add_returning(
+        &self,
+        table: &TableUse,
+        statement: &mut Statement,
+        context: &mut Context,
+    ) -> Result<(), Refusal> {
+        let (new, old) = (table.table(), Table::from(table.full_name()).alias_as("arelay_old"));
+        let mut values: Vec<Expr> = self.columns.iter().map(|name| new.col(name).cast("text")).collect();
+        if self.has_old {
+            // A subquery sees the row as it was when the statement began. That is the version which was
+            // replaced only if this transaction ended it: another writer may have come between.
+            let keys = table
+                .relation
+                .iter()
+                .flat_map(|relation| &relation.primary_key)
+                .map(|key| old.col(key).eq(new.col(key)));
+            let before = old.where_(Expr::all_of(keys));
+            values.extend(self.columns.iter().map(|name| before.clone().project([old.col(name).cast("text")]).into()));
+            let replaced = before.project([1]).where_(old.col("xmax").eq(new.col("xmin"))).exists();
+            values.push(
+                if table.role == Role::Insert { replaced.or(new.col("xmax").eq("0")) } else { replaced }.cast("text"),
+            );
+        }
+        values.extend(self.record.clone());
+        if statement.root().child("returning_clause").is_none() {
+            context.hide_rows();
+        }
+        let hidden = |(index, value): (usize, Expr)| {
+            let name = format!("arelay_cache_{index}");
+            context.hide_column(&name);
+            value.alias(&name)
+        };
+        let hidden: Vec<Projection> = values.into_iter().enumerate().map(hidden).collect();
+        context.explain("keeps the entries of its rows current");
+        Ok(match table.role {
+            Role::Insert => statement.change(&table.owner, |write: Insert| write.returning(hidden)),
+            Role::Update => statement.change(&table.owner, |write: Update| write.returning(hidden)),
+            _ => statement.change(&table.owner, |write: Delete| write.returning(hidden)),
+        }?)
+    }
+
+    /// None if the old values are not certain.
+    pub fn hidden<'a>(&self, row: &'a Row) -> Option<Hidden<'a>> {
+        let (mut rest, count) = (row.as_slice(), self.columns.len());
+        let record = if self.record.is_some() { rest.split_off_last()?.as_deref() } else { None };
+        if self.has_old && rest.split_off_last()?.as_deref() != Some(b"true") {
+            return None;
+        }
+        let old = rest.split_off(rest.len().checked_sub(count)?..)?;
+        let new = if self.has_old { rest.get(rest.len().checked_sub(count)?..)? } else { old };
+        Some(Hidden { new, old, record })
+    }
+
+    /// An index's part of [`Hidden::new`] or [`Hidden::old`]. No equality finds a null, and no reader uses a long key.
+    pub fn key_values(&self, index: &Index, values: &[Option<Vec<u8>>]) -> Option<Vec<String>> {
+        let value = |name: &String| values.get(self.columns.iter().position(|column| column == name)?)?.as_deref();
+        let short = index.columns.iter().map(|column| value(&column.name).filter(|value| value.len() <= 1024));
+        short.map(|value| Some(String::from_utf8_lossy(value?).into_owned())).collect()
+    }
+}
