@@ -1,6 +1,6 @@
 //! What a shape costs the first time, and how that grows with a statement's length. All figures are ratios.
 
-use std::alloc::{GlobalAlloc, Layout, System};
+use std::alloc::{GlobalAlloc, Layout};
 use std::hint::black_box;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use arelay::arel::{Column, Relation, STACK_BYTES, SearchPath, Strings};
 use arelay::chain::{Chain, Document, Facts, Found, Holes, Limits, Request, Scan, Shapes, Source, View};
+use mimalloc::MiMalloc;
 
 /// Counts Rust's allocations while it is switched on. The parser's own, in C, are not among them.
 struct Counting;
@@ -23,21 +24,21 @@ fn count(bytes: isize) {
     }
 }
 
-// SAFETY: every call goes to the system's allocator unchanged.
+// SAFETY: every call goes to the proxy's allocator unchanged.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
-        unsafe { System.alloc(layout) }
+        unsafe { MiMalloc.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
-        unsafe { System.dealloc(pointer, layout) }
+        unsafe { MiMalloc.dealloc(pointer, layout) }
     }
 
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(size as isize - layout.size() as isize);
-        unsafe { System.realloc(pointer, layout, size) }
+        unsafe { MiMalloc.realloc(pointer, layout, size) }
     }
 }
 
@@ -91,14 +92,15 @@ impl Bench {
     }
 }
 
-/// The best of several runs, in microseconds.
-fn time(repeats: usize, mut work: impl FnMut()) -> f64 {
-    let run = |_| {
+/// Microseconds for each piece of work. They take turns, and each one's best turn counts.
+fn time<const N: usize>(repeats: usize, mut work: impl FnMut(usize)) -> [f64; N] {
+    let mut best = [f64::MAX; N];
+    for (which, _) in (0..N).cycle().zip(0..25 * N) {
         let started = Instant::now();
-        (0..repeats).for_each(|_| work());
-        started.elapsed().as_secs_f64() * 1e6 / repeats as f64
-    };
-    (0..7).map(run).fold(f64::MAX, f64::min)
+        (0..repeats).for_each(|_| work(which));
+        best[which] = best[which].min(started.elapsed().as_secs_f64() * 1e6 / repeats as f64);
+    }
+    best
 }
 
 fn peak(work: impl FnOnce()) -> f64 {
@@ -119,11 +121,13 @@ fn run() {
     let (none, warm) = (Shapes::new(0), Shapes::new(1 << 20));
     let join = "SELECT p.id, p.title, a.name, c.body FROM posts p JOIN authors a ON a.id = p.author_id LEFT JOIN comments c ON c.post_id = p.id WHERE p.id = 7 ORDER BY c.id";
     for (name, sql) in [("point", "SELECT title, score FROM posts WHERE id = 7"), ("join", join)] {
-        let theirs = time(300, || {
-            let parsed = pg_query::parse(sql, pg_query::ParserOptions::DEFAULT).expect("it is valid");
-            black_box(pg_query::deparse(&parsed.protobuf, pg_query::DeparseOptions::default()).ok());
+        let [new, known, theirs] = time(100, |which| match [&none, &warm].get(which) {
+            Some(shapes) => drop(black_box(bench.rewrite(sql, shapes))),
+            None => {
+                let parsed = pg_query::parse(sql, pg_query::ParserOptions::DEFAULT).expect("it is valid");
+                black_box(pg_query::deparse(&parsed.protobuf, pg_query::DeparseOptions::default()).ok());
+            }
         });
-        let [new, known] = [&none, &warm].map(|shapes| time(300, || drop(black_box(bench.rewrite(sql, shapes)))));
         println!(
             "new shape, {name}: {new:.0} us, {:.2} x pg_query's parse and deparse; known shape: {known:.2} us",
             new / theirs
@@ -133,14 +137,13 @@ fn run() {
         ("IN list", "SELECT id FROM posts WHERE id IN (0", ", #", ")"),
         ("VALUES", "INSERT INTO posts (id) VALUES (0)", ", (#)", ""),
     ] {
-        let [short, long] = [2_000, 20_000].map(|count| {
-            let sql = format!(
-                "{start}{}{end}",
-                (0..count).map(|id| item.replace('#', &(100_000 + id).to_string())).collect::<String>()
-            );
-            (time(1, || drop(bench.rewrite(&sql, &none))), peak(|| drop(bench.rewrite(&sql, &none))))
+        let texts = [2_000, 20_000].map(|count| {
+            let items: String = (0..count).map(|id| item.replace('#', &(100_000 + id).to_string())).collect();
+            format!("{start}{items}{end}")
         });
-        println!("ten times as long, {name}: {:.1} x the time, {:.1} x the memory", long.0 / short.0, long.1 / short.1);
+        let [quick, slow] = time(1, |which| drop(bench.rewrite(&texts[which], &none)));
+        let [small, large] = texts.each_ref().map(|sql| peak(|| drop(bench.rewrite(sql, &none))));
+        println!("ten times as long, {name}: {:.1} x the time, {:.1} x the memory", slow / quick, large / small);
     }
 }
 

@@ -45,6 +45,7 @@ class Workload:
     mode: str
     config: str = POLICIES
     queries: int = 1
+    clients: int = 8
 
 
 WORKLOADS = [
@@ -55,9 +56,11 @@ WORKLOADS = [
     Workload("point, trace comments", TRACED, "simple"),
     Workload("prepared, 10,000 tenants", SWITCHING, "prepared", queries=4),
     Workload("empty chain", re.sub(r"\[.*?\]", "", POINT), "simple", "chain = []"),
+    Workload("point, simple, without io_uring", POINT, "simple", f"io_uring = false\n{POLICIES}"),
     Workload("point, simple, Lua", POINT, "simple", LUA),
     Workload("cache, reads", SKEWED + READ, "prepared", CACHE),
     Workload("cache, 5% writes", SKEWED + MIXED, "prepared", CACHE),
+    Workload("cache, 5% writes, 32 clients", SKEWED + MIXED, "prepared", CACHE, clients=32),
 ]
 
 
@@ -67,7 +70,7 @@ def pgbench(target: Server, workload: Workload, rewrites: bool, seconds: int) ->
     script = re.sub(r"@(\w+)", r"\1.deleted_at IS NULL AND \1.tenant_id = '1'", script)
     with folder() as place:
         (place / "script").write_text(script + "\n")
-        options = ["-n", "-c", "8", "-T", str(seconds), "-M", workload.mode, "-f", "script", "-l", "--sampling-rate=0.1"]
+        options = [f"-c{workload.clients}", f"-T{seconds}", f"-M{workload.mode}", "-nfscript", "-l", "--sampling-rate=0.1"]
         before = target.cpu_seconds()
         report = subprocess.check_output([str(PG_BIN / "pgbench"), *options, target.url], cwd=place, text=True)
         cpu = target.cpu_seconds() - before
@@ -134,8 +137,8 @@ def idle(program: str, server: Server) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=1)
     parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers or idle")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)

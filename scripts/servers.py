@@ -94,7 +94,7 @@ def pgbouncer(upstream: Server, mode: str) -> Iterator[Server]:
         (place / "pgbouncer.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={upstream.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
             f"listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = {mode}\n"
-            "max_client_conn = 6000\nlog_connections = 0\nlog_disconnections = 0\n"
+            "default_pool_size = 40\nmax_client_conn = 6000\nlog_connections = 0\nlog_disconnections = 0\n"
         )
         with running([which("pgbouncer") or "/usr/sbin/pgbouncer", "pgbouncer.ini"], place, port, NOBODY) as server:
             yield server

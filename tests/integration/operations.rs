@@ -143,3 +143,24 @@ fn running_out_of_descriptors_passes() {
     drop(crowd);
     eventually("a new connection", || proxy.try_connect(&[]).is_ok());
 }
+
+/// Sends are batched only while several clients are busy at once.
+#[test]
+fn busy_clients_with_and_without_io_uring() {
+    let database = Database::new(BLOG);
+    for config in ["", "io_uring = false"] {
+        let proxy = database.proxy(&format!("chain = ['soft_delete']\nthreads = 1\n{config}"));
+        assert!(config.is_empty() || proxy.log().contains("io_uring=false"));
+        std::thread::scope(|scope| {
+            for letter in 'a'..='h' {
+                let (mut client, mut random) = (proxy.connect(), fastrand::Rng::with_seed(letter.into()));
+                scope.spawn(move || {
+                    for _ in 0..100 {
+                        let text = letter.to_string().repeat(1 << random.u8(..18));
+                        assert!(client.extended("SELECT $1 FROM posts", &[&text]).rows() == [text.as_str(); 4]);
+                    }
+                });
+            }
+        });
+    }
+}
