@@ -8,6 +8,7 @@ import struct
 import subprocess
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 
 from servers import PG_BIN, ROOT, Server, arelay, folder, pgbouncer, postgres
@@ -70,20 +71,33 @@ def pgbench(target: Server, workload: Workload, rewrites: bool, seconds: int) ->
     script = re.sub(r"@(\w+)", r"\1.deleted_at IS NULL AND \1.tenant_id = '1'", script)
     with folder() as place:
         (place / "script").write_text(script + "\n")
-        options = [f"-c{workload.clients}", f"-T{seconds}", f"-M{workload.mode}", "-nfscript", "-l", "--sampling-rate=0.1"]
-        before = target.cpu_seconds()
-        report = subprocess.check_output([str(PG_BIN / "pgbench"), *options, target.url], cwd=place, text=True)
-        cpu = target.cpu_seconds() - before
+
+        def run(*options: str) -> tuple[str, float]:
+            command = [str(PG_BIN / "pgbench"), "-nfscript", f"-c{workload.clients}", f"-M{workload.mode}", *options]
+            before = target.cpu_seconds()
+            return subprocess.check_output([*command, target.url], cwd=place, text=True), target.cpu_seconds() - before
+
+        report, cpu = run(f"-T{seconds}", "-l", "--sampling-rate=0.1")
+        # Logging in is not a part of a query.
+        cpu -= run("-t1")[1]
         times = sorted(int(line.split()[2]) for log in place.glob("pgbench_log*") for line in log.open())
     queries = workload.queries * int(report.split("actually processed: ")[1].split()[0])
-    return [cpu * 1e6 / queries, queries / seconds, times[len(times) // 2], times[len(times) * 99 // 100]]
+    counted = queries - workload.queries * workload.clients
+    return [cpu * 1e6 / counted, queries / seconds, times[len(times) // 2], times[len(times) * 99 // 100]]
+
+
+def ticks() -> list[int]:
+    """What all CPUs have spent their time on. The last is what a virtual machine's host has taken."""
+    return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
 
 
 def compare(workload: Workload, targets: dict[str, Server], options: argparse.Namespace) -> None:
     runs: dict[str, list[list[float]]] = {name: [] for name in targets}
+    before = ticks()
     for name, target in list(targets.items()) * options.rounds:
         runs[name].append(pgbench(target, workload, name not in ("direct", "PgBouncer"), options.seconds))
-    print(workload.name)
+    passed = [now - then for now, then in zip(ticks(), before)]
+    print(f"{workload.name} (the host took {passed[7] / sum(passed):.0%} of the CPUs' time)")
     for name, own in runs.items():
         cpu, rate, p50, p99 = (median(values) for values in zip(*own))
 

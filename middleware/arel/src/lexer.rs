@@ -53,27 +53,26 @@ const fn starts_word(byte: u8) -> bool {
     byte.is_ascii_alphabetic() || byte == b'_' || byte >= 0x80
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Class {
-    Space,
-    Word,
-    /// It goes on a word, and does not start one.
-    InWord,
-    /// It is a token, whatever stands beside it.
-    Symbol,
-    Other,
-}
+// The classes of bytes, as bits.
+const SPACE: u8 = 1;
+const LETTER: u8 = 2;
+/// It goes on a word, and does not start one.
+const IN_WORD: u8 = 4;
+/// It is a token, whatever stands beside it.
+const SYMBOL: u8 = 8;
+const DOT: u8 = 16;
 
-static CLASSES: [Class; 256] = {
-    let mut table = [Class::Other; 256];
+static CLASSES: [u8; 256] = {
+    let mut table = [0; 256];
     let mut index = 0;
     while index < 256 {
         table[index] = match index as u8 {
-            byte if starts_word(byte) => Class::Word,
-            byte if is_space(byte) => Class::Space,
-            b'0'..=b'9' | b'$' => Class::InWord,
-            b',' | b'=' | b'<' | b'>' | b'*' | b'+' | b':' | b'|' | b'!' | b'[' | b']' => Class::Symbol,
-            _ => Class::Other,
+            byte if starts_word(byte) => LETTER,
+            byte if is_space(byte) => SPACE,
+            b'0'..=b'9' | b'$' => IN_WORD,
+            b',' | b'=' | b'<' | b'>' | b'*' | b'+' | b':' | b'|' | b'!' | b'[' | b']' => SYMBOL,
+            b'.' => DOT,
+            _ => 0,
         };
         index += 1;
     }
@@ -81,7 +80,7 @@ static CLASSES: [Class; 256] = {
 };
 
 fn in_word(byte: u8) -> bool {
-    matches!(CLASSES[usize::from(byte)], Class::Word | Class::InWord)
+    CLASSES[usize::from(byte)] & (LETTER | IN_WORD) != 0
 }
 
 const fn is_space(byte: u8) -> bool {
@@ -119,23 +118,25 @@ impl<'a> Lexer<'a> {
     /// It is quicker than reading them, and may stop early.
     #[inline]
     pub fn skip_plain(&mut self) -> usize {
-        let (start, mut at, mut tokens, mut last) = (self.at, self.at, 0, Class::Space);
-        while let Some(byte) = self.sql.get(at) {
-            let class = match CLASSES[usize::from(*byte)] {
-                Class::InWord if last == Class::Word => Class::Word,
-                Class::InWord | Class::Other => break,
-                class => class,
-            };
-            tokens += usize::from(class == Class::Symbol) + usize::from(class == Class::Word && last != Class::Word);
-            (last, at) = (class, at + 1);
+        let (rest, mut count, mut tokens, mut last) = (self.rest(), 0, 0, SPACE);
+        for class in rest.iter().map(|byte| CLASSES[usize::from(*byte)]) {
+            // Masks, because a branch at the edge of each word would be mispredicted.
+            let in_word = 0_u8.wrapping_sub(u8::from(last & (LETTER | IN_WORD) != 0));
+            if class & (SPACE | LETTER | SYMBOL | in_word) == 0 {
+                break;
+            }
+            tokens += usize::from(class & (SYMBOL | DOT | (LETTER & !in_word)) != 0);
+            (last, count) = (class, count + 1);
         }
-        // The last word may be the prefix of a string, as in `E'...'` and `U&'...'`.
-        if last == Class::Word && matches!(self.sql.get(at), Some(b'\'' | b'&')) {
-            at -= self.sql.get(start..at).unwrap_or_default().iter().rev().take_while(|byte| in_word(**byte)).count();
-            tokens -= 1;
-        }
-        self.at = at;
-        tokens
+        // The last token may be the start of another, as in `.5`, `E'...'` and `U&'...'`.
+        let (passed, next) = rest.split_at_checked(count).unwrap_or_default();
+        let doubtful = match next.first() {
+            _ if last == DOT => 1,
+            Some(b'\'' | b'&') => passed.iter().rev().take_while(|byte| in_word(**byte)).count(),
+            _ => 0,
+        };
+        self.at += count - doubtful;
+        tokens - usize::from(doubtful > 0)
     }
 
     fn skip_line(&mut self) {
@@ -315,5 +316,33 @@ impl Iterator for Lexer<'_> {
             }
         };
         Some(Token { kind, start, end: self.at })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn skipping_passes_whole_tokens_and_no_constant_or_comment() {
+        const PARTS: [&str; 22] = [
+            "a", "é", "e", "U", "x", "1", "$", ".", ".", " ", "\n", "'", "\"", "&", "*", "/", "-", "+", "=", "\\", "(",
+            "_",
+        ];
+        for seed in 0..50_000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let sql: String = (0..10).map(|_| PARTS[random.usize(..PARTS.len())]).collect();
+            let (mut quick, mut plain) = (Lexer::new(&sql, Strings::Standard), Lexer::new(&sql, Strings::Standard));
+            loop {
+                for _ in 0..quick.skip_plain() {
+                    assert!(matches!(plain.next().unwrap().kind, TokenKind::Word | TokenKind::Symbol(_)), "{sql}");
+                }
+                let next = quick.next();
+                assert_eq!(next, plain.next(), "{sql}");
+                if next.is_none() {
+                    break;
+                }
+            }
+        }
     }
 }

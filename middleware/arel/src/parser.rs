@@ -195,6 +195,7 @@ mod tests {
     fn json_gives_the_tree_that_protobuf_gives() {
         for sql in [
             "",
+            &format!("SELECT 0{}", (1..200).map(|number| format!(",{number}")).collect::<String>()),
             r#"SELECT DISTINCT -1, 0, 1.5, '', E'a\\"\n<é\\', b'1', true, false, NULL, $1::int[], "a""b".* FROM t"#,
             "WITH w AS (DELETE FROM a RETURNING *) INSERT INTO b TABLE w ON CONFLICT DO NOTHING; SELECT 1 UNION SELECT 2",
         ] {

@@ -21,7 +21,13 @@ enum Entry {
     /// With the version of the catalog that it was made from, if it read that.
     Plan(Arc<Plan>, u64),
     /// The shape's plans depend on these values, and lie under longer keys that have them.
-    Varies(Arc<Varies>),
+    Varies(Arc<Family>),
+}
+
+struct Family {
+    varies: Varies,
+    /// The newest plan, with the end of its key and its version. It spares most shapes the second lookup.
+    newest: (Vec<u8>, u64, Arc<Plan>),
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -38,8 +44,10 @@ impl Weighter<Vec<u8>, Entry> for Bytes {
     fn weight(&self, key: &Vec<u8>, entry: &Entry) -> u64 {
         let value = match entry {
             Entry::Plan(plan, _) => plan.weight(),
-            Entry::Varies(varies) => {
-                96 + 8 * varies.literals.len() + varies.keys.iter().map(|key| key.len() + 32).sum::<usize>()
+            Entry::Varies(family) => {
+                let Family { varies, newest: (end, _, plan) } = &**family;
+                let keys: usize = varies.keys.iter().map(|key| key.len() + 32).sum();
+                160 + 8 * varies.literals.len() + keys + end.len() + plan.weight()
             }
         };
         (128 + key.len() + value) as u64
@@ -99,18 +107,21 @@ impl Shapes {
         key.extend_from_slice(&request.source.scan.key);
         let shape = key.len();
         let (found, known) = match self.cache.get(key.as_slice()) {
-            Some(Entry::Varies(varies)) => {
-                let version = varies.extend(request, key).ok_or_else(Wanted::default)?;
-                (
-                    self.cache
-                        .get(key.as_slice())
-                        .filter(|entry| matches!(entry, Entry::Plan(_, made) if *made == version)),
-                    Some(varies),
-                )
+            Some(Entry::Varies(family)) => {
+                let version = family.varies.extend(request, key).ok_or_else(Wanted::default)?;
+                let found = match &family.newest {
+                    (end, made, plan) if *made == version && key.get(shape..) == Some(end) => Some(plan.clone()),
+                    _ => match self.cache.get(key.as_slice()) {
+                        Some(Entry::Plan(plan, made)) if made == version => Some(plan),
+                        _ => None,
+                    },
+                };
+                (found, Some(family))
             }
-            entry => (entry, None),
+            Some(Entry::Plan(plan, _)) => (Some(plan), None),
+            None => (None, None),
         };
-        if let Some(Entry::Plan(plan, _)) = found {
+        if let Some(plan) = found {
             self.hits.fetch_add(1, Relaxed);
             return Ok(plan);
         }
@@ -127,13 +138,13 @@ impl Shapes {
         Ok(self.keep(made, known, request, key))
     }
 
-    fn keep(&self, made: Made, known: Option<Arc<Varies>>, request: &Request, key: &mut Vec<u8>) -> Arc<Plan> {
+    fn keep(&self, made: Made, known: Option<Arc<Family>>, request: &Request, key: &mut Vec<u8>) -> Arc<Plan> {
         let plan = Arc::new(made.plan);
         if !made.cacheable {
             return plan;
         }
         // One value may lead a middleware to read another, so the key has all that any plan of the shape read.
-        let mut varies = known.as_deref().cloned().unwrap_or_default();
+        let mut varies = known.as_ref().map(|family| family.varies.clone()).unwrap_or_default();
         varies.literals.extend(made.literals);
         varies.literals.sort_unstable();
         varies.literals.dedup();
@@ -145,12 +156,16 @@ impl Shapes {
             self.cache.insert(key.clone(), Entry::Plan(plan.clone(), 0));
             return plan;
         }
-        if known.as_deref() != Some(&varies) {
-            self.cache.insert(key.clone(), Entry::Varies(Arc::new(varies.clone())));
+        let shape = key.clone();
+        let Some(version) = varies.extend(request, key) else { return plan };
+        // A plan gets an entry of its own only when a newer one takes its place.
+        if let Some((end, made, old)) =
+            known.as_ref().map(|family| &family.newest).filter(|(end, ..)| !key.ends_with(end))
+        {
+            self.cache.insert([&shape[..], end].concat(), Entry::Plan(old.clone(), *made));
         }
-        if let Some(version) = varies.extend(request, key) {
-            self.cache.insert(key.clone(), Entry::Plan(plan.clone(), version));
-        }
+        let newest = (key.get(shape.len()..).unwrap_or_default().to_vec(), version, plan.clone());
+        self.cache.insert(shape, Entry::Varies(Arc::new(Family { varies, newest })));
         plan
     }
 }

@@ -9,6 +9,7 @@ use super::{Child, Tree, schema::node_of_kind};
 
 /// The limit of pg_query's protobuf, which a tree must pass through to be printed.
 const DEEPEST: usize = 10_000;
+const PIECE: usize = 64;
 
 pub(crate) struct Json<'a> {
     text: &'a str,
@@ -177,13 +178,20 @@ impl<T: Read> Read for Box<T> {
 
 impl Read for Vec<pg::Node> {
     fn read(&mut self, json: &mut Json) -> Option<()> {
+        // Nodes are large, so a long list is read in pieces and gets its room once.
+        let mut pieces = Vec::new();
+        self.reserve_exact(2);
         json.each(b'[', b']', |json| {
-            // Nodes are large, so a list that doubled would waste much of a long statement's memory.
-            if self.len() == self.capacity() {
-                self.reserve_exact(self.len().clamp(2, 16).max(self.len() / 8));
+            if self.len() == PIECE {
+                pieces.push(std::mem::replace(self, Vec::with_capacity(PIECE)));
             }
             self.push_mut(pg::Node::default()).read(json)
-        })
+        })?;
+        if !pieces.is_empty() {
+            let last = std::mem::replace(self, Vec::with_capacity(PIECE * (pieces.len() + 1)));
+            pieces.into_iter().chain([last]).for_each(|mut piece| self.append(&mut piece));
+        }
+        Some(())
     }
 }
 
