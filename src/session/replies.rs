@@ -279,7 +279,7 @@ impl Session {
                 match &self.incoming.row_failure {
                     Some(refusal) => watch.finish(None, Some((refusal.code, &refusal.message))),
                     None if tag != b's' => watch.finish(wanted.as_deref().or(given), None),
-                    None => {}
+                    None => watch.is_suspended = true,
                 }
             }
             for change in &rare.changes {

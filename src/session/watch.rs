@@ -28,6 +28,8 @@ pub struct Watch {
     fields: Vec<Field>,
     hidden: Vec<usize>,
     started: Instant,
+    /// The client has fetched some of its rows, and may never ask for the rest.
+    pub is_suspended: bool,
 }
 
 /// The places of the columns that the client does not get, in order.
@@ -61,7 +63,17 @@ impl Watch {
     pub fn new(plan: &Plan, observers: Observers, captures: Vec<Capture>, shows_rows: bool) -> Self {
         let wants_rows = shows_rows && observers.iter().any(|(_, observer)| observer.wants_rows());
         let (trims, hides_rows, started) = (plan.trims_result(), plan.hides_rows, Instant::now());
-        Self { observers, captures, trims, hides_rows, wants_rows, fields: Vec::new(), hidden: Vec::new(), started }
+        Self {
+            observers,
+            captures,
+            trims,
+            hides_rows,
+            wants_rows,
+            fields: Vec::new(),
+            hidden: Vec::new(),
+            started,
+            is_suspended: false,
+        }
     }
 
     /// Whether nothing may follow the statement until its rows have been seen.
@@ -120,6 +132,14 @@ impl Watch {
                 observer.finish(&outcome);
                 Ok(())
             });
+        }
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if self.is_suspended {
+            self.finish(None, None);
         }
     }
 }

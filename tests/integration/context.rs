@@ -230,6 +230,9 @@ fn the_log_shows_what_happened_and_no_secrets() {
     assert_eq!((&lines[0]["parameters"][0], &lines[0]["rows"]), (&"shown".into(), &1.into()));
     assert_eq!((&lines[1]["error"]["code"], &lines[2]["error"]["code"]), (&"42704".into(), &"42501".into()));
     assert!(!proxy.log().contains("hunter2"));
+    client
+        .exchange(&[parse("", "SELECT id AS only_one FROM posts"), bind("", "", &[]), execute("", 1), sync()].concat());
+    assert_eq!(proxy.log().matches("only_one").count(), 1);
 
     let proxy = database.proxy("chain = ['log']\nmiddleware.log.slow_ms = 3600000");
     proxy.connect().ok("SELECT 1");

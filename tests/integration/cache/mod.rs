@@ -140,6 +140,10 @@ fn writes(store: Store) {
         "SELECT * FROM messages WHERE id = 22",
     ]
     .map(query);
+    // The client never fetches most of this write's rows.
+    let unfetched = [parse("", "UPDATE messages SET body = 'part' RETURNING id"), bind("", "", &[]), execute("", 1)];
+    let write = [unfetched.concat(), close('P', ""), sync()].concat();
+    lists.iter().chain([&write]).chain(&lists).for_each(|bytes| drop(pair.same(bytes, "Z")));
     for (bytes, stays) in [
         (query("INSERT INTO messages (id, sender_id) VALUES (30, 1), (31, 2)"), true),
         (query("UPDATE messages SET sender_id = 2, body = 'moved' WHERE id = 22 RETURNING id"), true),

@@ -133,8 +133,9 @@ impl Observer for Collector {
         Ok(())
     }
 
-    fn finish(&mut self, _: &Outcome) {
-        if let Some((_, unfinished)) = lock(&self.collected).tables.get_mut(&self.table.marker) {
+    fn finish(&mut self, outcome: &Outcome) {
+        let has_ended = outcome.tag.is_some() || outcome.error.is_some();
+        if has_ended && let Some((_, unfinished)) = lock(&self.collected).tables.get_mut(&self.table.marker) {
             *unfinished = unfinished.saturating_sub(1);
         }
     }
