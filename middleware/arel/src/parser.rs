@@ -117,7 +117,8 @@ pub(crate) fn deparse(node: &mut pg::Node) -> Result<String> {
     }
     let statement = pg::RawStmt { stmt: Some(Box::new(std::mem::take(node))), stmt_location: 0, stmt_len: 0 };
     let mut tree = pg::ParseResult { version: 180_000, stmts: vec![statement] };
-    let printed = pg_query::deparse(&tree, pg_query::DeparseOptions::default());
+    // Packing a list's items into lines takes time quadratic in its length, and the result is one line anyway.
+    let printed = pg_query::deparse(&tree, pg_query::DeparseOptions { max_line_length: 1, ..Default::default() });
     *node = tree.stmts.pop().and_then(|raw| raw.stmt).map(|node| *node).unwrap_or_default();
     printed.map_err(|error| match error {
         pg_query::Error::Parse(message) if is_too_deep(&message) || message == "could not parse protobuf" => {
