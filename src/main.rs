@@ -1,4 +1,4 @@
-// It saves some 4% of an extended query's CPU, against the system's allocator.
+// A query makes a dozen small allocations, which cost more with the system's allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
