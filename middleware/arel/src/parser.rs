@@ -108,10 +108,23 @@ fn has_fatal_gap(tree: &dyn tree::Tree) -> bool {
     }
 }
 
+/// The grammar takes any expression as a type's modifier. A debug build of the deparser aborts on most.
+fn has_odd_modifier(tree: &dyn tree::Tree) -> bool {
+    use tree::Child;
+    let is_plain =
+        |node: &pg::Node| node.tree().is_some_and(|tree| matches!(tree.kind(), "AConst" | "ParamRef" | "ColumnRef"));
+    tree.kind() == "TypeName" && tree.get::<pg::TypeName>().is_some_and(|name| !name.typmods.iter().all(is_plain))
+}
+
 /// Prints `node`, which is lent to the deparser and handed back.
 pub(crate) fn deparse(node: &mut pg::Node) -> Result<String> {
-    let mut has_gap = false;
-    tree::walk(node, &mut |tree| has_gap |= has_fatal_gap(tree));
+    let (mut has_gap, mut is_odd) = (false, false);
+    tree::walk(node, &mut |tree| {
+        (has_gap, is_odd) = (has_gap || has_fatal_gap(tree), is_odd || has_odd_modifier(tree))
+    });
+    if is_odd {
+        return Err(Error::unsupported("the statement cannot be printed with an expression as a type's modifier"));
+    }
     if has_gap {
         return Err(Error::unsupported("the statement cannot be printed with an empty name or string there"));
     }
@@ -190,6 +203,13 @@ mod tests {
         let Ok(Some(read)) = with_json(sql, Strings::Standard, tree::json::statements) else { return false };
         assert!(Ok(read) == parse_as_protobuf(sql, Strings::Standard), "{sql}");
         true
+    }
+
+    #[test]
+    fn an_expression_as_a_type_modifier_is_refused() {
+        let printed = |sql| deparse(&mut parse_one(sql, Strings::Standard).unwrap());
+        assert!(printed("SELECT left(a + 1, 1) 'x'").is_err() && printed("SELECT 1::numeric(1 + 1)").is_err());
+        assert_eq!(printed("SELECT 1::numeric(5, -2)").unwrap(), "SELECT 1::numeric(5, -2)");
     }
 
     #[test]
