@@ -11,7 +11,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::probe;
@@ -139,7 +138,6 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         );
         proxy.dismiss(&proxy.past_deadline, Duration::from_millis(500)).await;
     }
-
     Ok(())
 }
 

@@ -63,7 +63,8 @@ impl Session {
     #[inline]
     pub(super) fn decide_quickly(&mut self, run: &Run, kind: Kind) -> Option<Decision> {
         let (plan, scope) = (run.plan, self.scope(run.comment));
-        if !plan.is_plain() || run.chain.sees_everything() || (kind == Kind::Piece && plan.lacks_context(&scope)) {
+        let lacks_context = || kind == Kind::Piece && plan.missing(run.chain, &scope).is_some();
+        if !plan.is_plain() || run.chain.sees_everything() || lacks_context() {
             return None;
         }
         plan.count(run.chain, run.source, &scope);

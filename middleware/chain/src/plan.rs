@@ -85,11 +85,6 @@ impl Plan {
             && !(self.effects.copies || self.has_hooks() || self.trims_result() || self.hides_detail)
     }
 
-    /// Whether a context key that is required is missing, if only for a middleware in shadow.
-    pub fn lacks_context(&self, values: &dyn Values) -> bool {
-        self.slots.iter().any(|slot| slot.required && slot.value(values).is_none())
-    }
-
     /// The refusal for a context key that is required and missing.
     pub fn missing(&self, chain: &Chain, values: &dyn Values) -> Option<Refusal> {
         self.missing_for(chain, values, |link| chain.running().get(link).is_some_and(|link| !link.shadow))

@@ -96,8 +96,8 @@ impl Variant<'_> {
 
 /// The variants of an entry that still hold.
 pub fn variants(entry: &Entry, era: Era) -> impl Iterator<Item = Variant<'_>> {
-    let (all, now) = (entry.payload::<Vec<Variant>>().unwrap_or_default(), now());
-    all.into_iter().filter(move |variant| variant.era == era && variant.expires > now)
+    let all = entry.payload::<Vec<Variant>>().unwrap_or_default();
+    all.into_iter().filter(move |variant| variant.era == era && variant.is_live())
 }
 
 /// An entry without its rows. It still says what was asked of it, so that the last writer can fetch that again.
