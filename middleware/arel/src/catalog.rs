@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::{Lexer, Strings, Token, TokenKind, Type};
+use crate::{Details, Lexer, Role, Strings, TableUse, Token, TokenKind, Type};
 
 /// A table's name, with its schema where that is known.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
@@ -103,7 +103,7 @@ pub struct Column {
     pub name: String,
     /// `attnum`: it grows with each column added, and is never reused.
     pub number: i16,
-    /// The type as SQL, without a length or precision.
+    /// The type as SQL, without a domain, a length or a precision, so that a cast to it cuts nothing.
     pub type_name: String,
     pub type_oid: u32,
     pub not_null: bool,
@@ -170,6 +170,10 @@ impl Relation {
     pub fn is_system(&self) -> bool {
         matches!(self.schema.as_str(), "pg_catalog" | "information_schema" | "pg_toast")
     }
+
+    pub fn is_temporary(&self) -> bool {
+        self.schema.starts_with("pg_temp_")
+    }
 }
 
 /// The schemas in which an unqualified name is looked for, in order.
@@ -235,6 +239,11 @@ pub trait Schema {
         self.relation(Some(schema), name).is_some()
     }
 
+    /// The rest of what is known of a relation that [`Schema::relation`] gave.
+    fn details(&self, _relation: &Relation) -> Arc<Details> {
+        Arc::default()
+    }
+
     /// The overloads that a call by this name might mean.
     fn functions(&self, schema: Option<&str>, name: &str) -> Vec<Arc<Function>>;
 
@@ -279,6 +288,42 @@ impl dyn Schema + '_ {
             let reads = relation.reads.iter().filter(|_| !relation.is_system()).map(|read| &read.table);
             reads.chain(children).cloned().collect()
         })
+    }
+
+    /// As [`Self::underneath`], for one use of a table: without the rules that it does not set off, and
+    /// without the children that it does not reach.
+    pub fn reached_by(&self, table: &TableUse) -> Vec<Arc<Relation>> {
+        let Some(start) = &table.relation else { return Vec::new() };
+        self.reachable(start, |relation| {
+            let is_start = std::ptr::eq(relation, &**start);
+            let mut edges = match table.role {
+                _ if relation.is_system() => Vec::new(),
+                // A rule can turn one kind of write into any other.
+                role if role.writes() && !is_start => relation.reads.iter().map(|read| read.table.clone()).collect(),
+                role => self.read_by_rules(relation, role),
+            };
+            if relation.kind != RelationKind::PartitionedTable && (!is_start || table.reaches_children()) {
+                edges.extend_from_slice(&relation.children);
+            }
+            edges
+        })
+    }
+
+    fn read_by_rules(&self, relation: &Relation, role: Role) -> Vec<TableName> {
+        let all = relation.reads.iter().map(|read| read.table.clone());
+        if !relation.has_rules || role == Role::Other {
+            return all.collect();
+        }
+        let details = self.details(relation);
+        if details.rules.is_empty() {
+            return all.collect();
+        }
+        details.rules.iter().filter(|rule| rule.applies_to(role)).flat_map(|rule| rule.reads.clone()).collect()
+    }
+
+    /// Child tables and partitions, at any depth.
+    pub fn descendants(&self, relation: &Relation) -> Vec<Arc<Relation>> {
+        self.reachable(relation, |relation| relation.children.clone())
     }
 
     /// Whether `name` stands for this relation or for one of its ancestors.

@@ -41,6 +41,26 @@ pub enum Command {
     Other,
 }
 
+/// What a statement does with a cursor.
+#[derive(Clone, Debug, PartialEq)]
+pub enum CursorUse {
+    Declare(String),
+    /// FETCH or MOVE.
+    Move(String, Movement),
+    /// No name means `ALL`.
+    Close(Option<String>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Movement {
+    /// By as many rows as the command's tag counts.
+    Forward,
+    Backward,
+    /// To this row. A negative one counts from the end.
+    Absolute(i64),
+    Relative(i64),
+}
+
 /// An argument of `SET` or `set_config`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Argument {
@@ -131,6 +151,27 @@ impl Statement {
             }
             _ => Command::Other,
         }
+    }
+
+    pub fn cursor(&self) -> Option<CursorUse> {
+        Some(match self.node().node.as_ref()? {
+            NodeEnum::DeclareCursorStmt(declare) => CursorUse::Declare(declare.portalname.clone()),
+            NodeEnum::ClosePortalStmt(close) => {
+                CursorUse::Close(Some(close.portalname.clone()).filter(|name| !name.is_empty()))
+            }
+            NodeEnum::FetchStmt(fetch) => {
+                let movement = match fetch.direction() {
+                    pg::FetchDirection::FetchAbsolute => Movement::Absolute(fetch.how_many),
+                    pg::FetchDirection::FetchRelative => Movement::Relative(fetch.how_many),
+                    direction if (direction == pg::FetchDirection::FetchBackward) == (fetch.how_many < 0) => {
+                        Movement::Forward
+                    }
+                    _ => Movement::Backward,
+                };
+                CursorUse::Move(fetch.portalname.clone(), movement)
+            }
+            _ => return None,
+        })
     }
 
     /// The statement inside `EXPLAIN (option)`, where the option is one that the server does not have.

@@ -35,6 +35,7 @@
 mod builder;
 mod catalog;
 mod command;
+mod details;
 mod edit;
 mod error;
 mod lexer;
@@ -48,14 +49,18 @@ mod tree;
 
 pub use builder::*;
 pub use catalog::*;
-pub use command::{Argument, Command, SetConfig};
-pub use edit::{Edits, Written};
+pub use command::{Argument, Command, CursorUse, Movement, SetConfig};
+pub use details::{
+    ColumnDetails, Details, KeyAction, Reference, Rule, RuleEvent, TypeCategory, UniqueKey, ViewDetails,
+};
+pub use edit::{Edits, Written, WrittenRow};
 pub use error::{Error, Result};
 pub use lexer::{Lexer, Token, TokenKind};
 pub use literal::{Literal, quote_identifier, quote_literal, watch_literals};
-pub use names::{ColumnUse, Names, Refers, Role, StarUse, TableUse};
+pub use names::scope::SYSTEM_COLUMNS;
+pub use names::{Call, ColumnUse, Names, Refers, Role, StarUse, TableUse};
 pub use parser::{STACK_BYTES, Strings, fingerprint};
 pub use pattern::{Captures, Pattern};
 pub use print::{Mark, Printed};
 pub use statement::Statement;
-pub use tree::{Fragment, Kind, Node, Outline, Path, Query, TableContext};
+pub use tree::{Assignment, Fragment, Kind, Node, Outline, Path, Query, TableContext};

@@ -64,7 +64,7 @@ pub(crate) fn parse_one(sql: &str, strings: Strings) -> Result<pg::Node> {
 /// Text that did not come from the client has no locations, so that it is never taken for the client's.
 pub(crate) fn parse_detached(sql: &str) -> Result<pg::Node> {
     let mut node = parse_one(sql, Strings::Standard)?;
-    tree::walk_mut(&mut node, &mut |tree| tree.forget_location());
+    tree::walk_mut(&mut node, &mut |tree| tree.set_location(-1));
     Ok(node)
 }
 

@@ -133,13 +133,8 @@ impl Statement {
 
     /// The columns that the write at `path` assigns in a SET list, its upsert's and its MERGE clauses' included.
     pub fn assigned_columns(&self, path: &Path) -> Vec<&str> {
-        let Some(write) = self.child_at_path(path) else { return Vec::new() };
-        let updates = write
-            .children_in("merge_when_clauses")
-            .into_iter()
-            .filter(|clause| clause.attribute("command_type").as_deref() == Some("CMD_UPDATE"));
-        let lists = updates.chain(write.child("on_conflict_clause")).chain([write]);
-        lists.flat_map(|list| list.children_in("target_list")).filter_map(|target| target.name()).collect()
+        let assignments = self.child_at_path(path).map(|write| write.assignments()).unwrap_or_default();
+        assignments.iter().map(|assignment| assignment.column).collect()
     }
 
     /// How deep expressions, joins and subqueries lie inside each other.

@@ -1,8 +1,9 @@
 use pg_query::protobuf::{self as pg, a_const::Val};
 
 use super::select::projection;
-use crate::tree::{self, Child, Same, boxed, word};
-use crate::{Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
+use crate::names::REAL;
+use crate::tree::{self, Child, Same, Tree, boxed, word};
+use crate::{Column, Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
 
 /// An expression: a column, a value, a predicate, a call. Rust values convert into quoted ones.
 #[derive(Clone)]
@@ -80,7 +81,74 @@ impl Expr {
 
     /// The slot of the hole that has this location.
     pub fn hole_at(location: i32) -> Option<usize> {
-        usize::try_from(-2 - i64::from(location)).ok().filter(|_| location > crate::names::FROM_STAR)
+        if location > REAL { usize::try_from(-2 - i64::from(location)).ok() } else { None }
+    }
+
+    /// Marks it as a policy's own: its columns mean the stored values, which no mask may replace.
+    /// What was taken from the client's text is not marked.
+    pub fn real(mut self) -> Self {
+        let mark = |tree: &mut dyn Tree| {
+            if tree.location() == -1 {
+                tree.set_location(REAL);
+            }
+        };
+        tree::walk_mut(&mut self.0, &mut |tree| {
+            if tree.get::<pg::ColumnRef>().is_some() {
+                mark(tree);
+            }
+        });
+        if let Some(root) = self.0.tree_mut() {
+            mark(root);
+        }
+        self
+    }
+
+    /// `CASE WHEN condition THEN own ELSE self END`, of which all but `self` is [`Expr::real`].
+    pub fn unless(self, condition: Expr, own: Expr) -> Self {
+        let mut case = super::functions::case_when(condition.real(), own.real()).otherwise(self);
+        if let Some(root) = case.0.tree_mut() {
+            root.set_location(REAL);
+        }
+        case
+    }
+
+    /// Changes the part of a written value that is the client's: all of it, unless [`Expr::real`] or
+    /// [`Expr::unless`] made it.
+    pub fn map_given(mut self, change: impl FnOnce(Expr) -> Expr) -> Self {
+        if !self.root().is_real() {
+            return change(self);
+        }
+        if let Some(case) = tree::get_mut::<pg::CaseExpr>(&mut self.0)
+            && let Some(given) = Self::from_slot(case.defresult.take())
+        {
+            case.defresult = given.map_given(change).slot();
+        }
+        self
+    }
+
+    /// The names of the columns that it mentions, each once, in order.
+    pub fn column_names(&self) -> Vec<String> {
+        let columns = self.query().kind(Kind::Attribute).all();
+        let names: std::collections::BTreeSet<_> = columns.iter().filter_map(Node::name).collect();
+        names.into_iter().map(str::to_owned).collect()
+    }
+
+    /// Whether this is `DEFAULT`.
+    pub fn is_default(&self) -> bool {
+        tree::get::<pg::SetToDefault>(&self.0).is_some()
+    }
+
+    /// Whether this is a parameter, a string or `NULL`, whose type comes from its place.
+    pub fn is_untyped(&self) -> bool {
+        let constant = tree::get::<pg::AConst>(&self.0);
+        tree::get::<pg::ParamRef>(&self.0).is_some()
+            || constant.is_some_and(|constant| matches!(constant.val, None | Some(Val::Sval(_))))
+    }
+
+    /// The value as `column` would store it, but not cut to its length.
+    pub fn typed_as(self, column: &Column) -> Self {
+        // A cast of a row to a composite type would cut its fields.
+        if tree::get::<pg::RowExpr>(&self.0).is_some() { self } else { self.cast(column.sql_type()) }
     }
 
     pub fn cast(self, to: impl Into<Type>) -> Self {

@@ -223,6 +223,12 @@ impl Select {
         self
     }
 
+    /// Takes its `FOR UPDATE` and `FOR SHARE` off.
+    pub fn unlock(mut self) -> Self {
+        self.0.locking_clause.clear();
+        self
+    }
+
     /// Defines a window for [`Window::named`].
     pub fn window(self, name: &str, window: Window) -> Self {
         self.with_plain(|select| select.window_clause.push(window.defined_as(name).into_node()))
@@ -261,6 +267,13 @@ impl Select {
         Self(pg::SelectStmt { with_clause, ..Self::from_source(self.alias(name)).0 })
     }
 
+    /// `WITH name AS MATERIALIZED (query) SELECT * FROM name`, with its own CTEs in front.
+    pub fn materialized_as(mut self, name: &str) -> Self {
+        let with_clause = self.0.with_clause.take();
+        Self(pg::SelectStmt { with_clause, ..Table::new(name).select().0 })
+            .with(Cte::new(name, self).materialized(true))
+    }
+
     pub(crate) fn sublink(self, kind: pg::SubLinkType, tested: Option<Expr>) -> Expr {
         let (testexpr, subselect) = (tested.and_then(Expr::slot), boxed(self.0));
         Expr::wrap(pg::SubLink { sub_link_type: kind.into(), testexpr, subselect, location: -1, ..Default::default() })
@@ -288,6 +301,11 @@ impl Select {
 
     pub fn has_ties(&self) -> bool {
         self.0.limit_option() == pg::LimitOption::WithTies
+    }
+
+    /// Whether the last item of `FROM` is a join, for [`Select::using`] to apply to.
+    pub fn ends_with_join(&self) -> bool {
+        self.0.from_clause.last().and_then(tree::get::<pg::JoinExpr>).is_some()
     }
 
     pub fn has_ctes(&self) -> bool {

@@ -5,7 +5,7 @@ use pg_query::protobuf as pg;
 use super::expr::nodes;
 use super::functions::row;
 use super::predicates::and_into;
-use super::select::projection;
+use super::select::{is_star, projection};
 use crate::tree::{self, Child, boxed, list};
 use crate::{Cte, Error, Expr, Projection, Result, Select, Source, Table};
 
@@ -23,7 +23,7 @@ pub struct Merge(pub(crate) pg::MergeStmt);
 
 /// An `ON CONFLICT` clause. It does nothing until it gets an assignment.
 #[derive(Clone)]
-pub struct Conflict(pg::OnConflictClause);
+pub struct Conflict(pub(crate) pg::OnConflictClause);
 
 /// An item of a write's column list.
 pub(crate) fn column_name(name: &str) -> pg::Node {
@@ -119,6 +119,36 @@ impl Insert {
         self.0.on_conflict_clause.is_some()
     }
 
+    /// Changes its `ON CONFLICT`, if it has one.
+    pub fn map_conflict(mut self, change: impl FnOnce(Conflict) -> Conflict) -> Self {
+        self.0.on_conflict_clause = self.0.on_conflict_clause.map(|conflict| Box::new(change(Conflict(*conflict)).0));
+        self
+    }
+
+    /// Gives it other columns, and a query for their values.
+    pub fn with_rows<'a>(mut self, columns: impl IntoIterator<Item = &'a str>, rows: Select) -> Self {
+        self.0.cols = columns.into_iter().map(column_name).collect();
+        self.select(rows)
+    }
+
+    /// An UPDATE of nothing yet, with the same table and the same RETURNING. With `only`, it leaves children out.
+    pub fn to_update(&self, only: bool) -> Update {
+        let relation = self.0.relation.clone().map(|table| pg::RangeVar { inh: !only, ..table });
+        let mut returning_clause = self.0.returning_clause.clone();
+        // A bare star would cover what the UPDATE joins too.
+        let returned = returning_clause.iter_mut().flat_map(|clause| tree::all_mut::<pg::ResTarget>(&mut clause.exprs));
+        for value in returned.filter_map(|target| target.val.as_deref_mut()) {
+            let is_bare = tree::get::<pg::ColumnRef>(value).is_some_and(|column| column.fields.len() == 1);
+            if let Some(table) = self.table()
+                && is_bare
+                && is_star(value)
+            {
+                *value = table.star().into_node();
+            }
+        }
+        Update(pg::UpdateStmt { relation, returning_clause, ..Default::default() })
+    }
+
     /// The column list, which is empty if the statement has none.
     pub fn columns(&self) -> Vec<&str> {
         tree::all::<pg::ResTarget>(&self.0.cols).map(|column| column.name.as_str()).collect()
@@ -162,6 +192,41 @@ impl Conflict {
 
     fn target(&mut self) -> &mut pg::InferClause {
         self.0.infer.get_or_insert_with(|| Box::new(pg::InferClause { location: -1, ..Default::default() }))
+    }
+
+    /// Whether it is `DO UPDATE`.
+    pub fn updates(&self) -> bool {
+        self.0.action() == pg::OnConflictAction::OnconflictUpdate
+    }
+
+    /// The columns and expressions after `ON CONFLICT`.
+    pub fn key(&self) -> Vec<Expr> {
+        let elements = self.0.infer.iter().flat_map(|target| tree::all::<pg::IndexElem>(&target.index_elems));
+        elements
+            .map(|element| Expr::from_slot(element.expr.clone()).unwrap_or_else(|| Expr::column(&element.name)))
+            .collect()
+    }
+
+    /// The name after `ON CONSTRAINT`.
+    pub fn constraint(&self) -> Option<&str> {
+        self.0.infer.as_ref().map(|target| target.conname.as_str()).filter(|name| !name.is_empty())
+    }
+
+    pub fn has_index_where(&self) -> bool {
+        self.0.infer.as_ref().is_some_and(|target| target.where_clause.is_some())
+    }
+
+    /// Adds a column to those after `ON CONFLICT`.
+    pub fn also_on(mut self, column: &str) -> Self {
+        let added = Self::on([column]).0.infer.map(|target| target.index_elems).unwrap_or_default();
+        self.target().index_elems.extend(added);
+        self
+    }
+
+    /// Replaces the condition of `DO UPDATE`, which may be absent.
+    pub fn map_condition(mut self, change: impl FnOnce(Option<Expr>) -> Option<Expr>) -> Self {
+        self.0.where_clause = change(Expr::from_slot(self.0.where_clause.take())).and_then(Expr::slot);
+        self
     }
 
     /// The predicate of the partial index that is meant.

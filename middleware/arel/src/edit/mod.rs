@@ -1,5 +1,7 @@
 //! Changes that rest on what names mean.
 
+mod assigned;
+mod inserted;
 mod restrict;
 mod source;
 mod star;
@@ -9,12 +11,12 @@ use std::cmp::Reverse;
 
 use pg_query::protobuf as pg;
 
-pub use written::Written;
-pub(crate) use written::is_plain_values;
+pub(crate) use inserted::is_plain_values;
+pub use written::{Written, WrittenRow};
 
 use crate::names::{OWN_PREFIX, label};
 use crate::tree::{self, Child, Tree};
-use crate::{Cte, Error, Expr, Names, Path, Result, StarUse, Statement, TableName, TableUse};
+use crate::{Cte, Error, Expr, Names, Path, Result, Select, StarUse, Statement, TableName, TableUse};
 
 type Change<'a> = Box<dyn FnOnce(pg::Node) -> Result<pg::Node> + 'a>;
 
@@ -26,13 +28,22 @@ pub struct Edits<'a> {
     /// The stars that must be spelled out, and those that have been.
     to_expand: Vec<&'a StarUse>,
     expanded: Vec<Path>,
+    replaced: Vec<Path>,
     failure: Option<Error>,
     made_names: usize,
 }
 
 impl<'a> Edits<'a> {
     pub fn new(names: &'a Names) -> Self {
-        Self { names, changes: Vec::new(), to_expand: Vec::new(), expanded: Vec::new(), failure: None, made_names: 0 }
+        Self {
+            names,
+            changes: Vec::new(),
+            to_expand: Vec::new(),
+            expanded: Vec::new(),
+            replaced: Vec::new(),
+            failure: None,
+            made_names: 0,
+        }
     }
 
     /// Makes the changes. After an error the statement is of no use.
@@ -41,6 +52,9 @@ impl<'a> Edits<'a> {
             if !self.expanded.contains(&star.path) {
                 self.expand(star, |_, _, column| Some(column));
             }
+        }
+        for path in std::mem::take(&mut self.replaced) {
+            self.keep_name(&path, statement);
         }
         if let Some(error) = self.failure {
             return Err(error);
@@ -58,6 +72,15 @@ impl<'a> Edits<'a> {
                 return name;
             }
         }
+    }
+
+    /// A start for names that none of the statement's has. Unlike a unique name, it may be given again.
+    fn unused_prefix(&self) -> String {
+        let mut prefix = format!("{OWN_PREFIX}set");
+        while self.names.taken.iter().any(|name| name.starts_with(&prefix)) {
+            prefix.push('x');
+        }
+        prefix
     }
 
     fn fail(&mut self, message: impl Into<String>) {
@@ -85,21 +108,29 @@ impl<'a> Edits<'a> {
         self.node(path, |node| Ok(change(Statement::new(node).try_into()?).into().into_node()));
     }
 
-    /// Replaces the expression at `path`. If it is a result column, the column keeps its name.
+    /// Replaces the expression at `path`. A result column that takes its name from it keeps that name.
     pub fn replace(&mut self, path: &Path, change: impl FnOnce(Expr) -> Expr + 'a) {
-        let Some(parent) = path.parent().filter(|parent| path.field_of(parent) == Some("val")) else {
-            return self.node(path, |node| Ok(change(Expr::wrap(node)).into_node()));
+        self.replaced.push(path.clone());
+        self.node(path, |node| Ok(change(Expr::wrap(node)).into_node()));
+    }
+
+    /// Gives the nearest result column around `path` the name that it has now, if that would change.
+    fn keep_name(&mut self, path: &Path, statement: &Statement) {
+        let Some(last) = path.0.iter().rposition(|step| step.field == "val") else { return };
+        let column = path.prefix(last);
+        let target = statement.child_at_path(&column).and_then(|node| node.tree().get::<pg::ResTarget>());
+        let Some(name) =
+            target.filter(|target| target.name.is_empty()).and_then(|target| target.val.as_deref()).map(label)
+        else {
+            return;
         };
-        let place = path.clone();
-        self.tree(&parent, move |tree| {
-            let target = tree.get_mut::<pg::ResTarget>().ok_or_else(|| tree::missing(&place))?;
-            let old = Expr::from_slot(target.val.take()).ok_or_else(|| tree::missing(&place))?;
-            let name = label(old.node());
-            let new = change(old);
-            if target.name.is_empty() && label(new.node()) != name {
+        self.tree(&column, move |tree| {
+            if let Some(target) = tree.get_mut::<pg::ResTarget>()
+                && target.name.is_empty()
+                && target.val.as_deref().is_some_and(|value| label(value) != name)
+            {
                 target.name = name;
             }
-            target.val = new.slot();
             Ok(())
         });
     }
@@ -128,6 +159,42 @@ impl<'a> Edits<'a> {
                 .into_iter()
                 .for_each(|name| name.insert(0, schema.clone()));
             Ok(())
+        });
+    }
+
+    /// Replaces a write with several: `steps` gets it without its WITH, and gives CTEs that write and a query
+    /// over them. Those must stand at the top, so for a write in a CTE they go in front of that.
+    pub fn replace_write<T>(&mut self, path: &Path, steps: impl FnOnce(T) -> Result<(Vec<Cte>, Select)> + 'a)
+    where
+        T: TryFrom<Statement, Error = Error>,
+    {
+        let split = move |mut node: pg::Node| {
+            let own = node.tree_mut().and_then(|write| write.field_mut("with_clause")?.take(0));
+            let (ctes, query) = steps(Statement::new(node).try_into()?)?;
+            Ok::<_, Error>((own.and_then(pg::WithClause::from_node), ctes, query))
+        };
+        let Some(cte) = path.parent().filter(|cte| path.field_of(cte) == Some("ctequery")) else {
+            return self.node(path, move |node| {
+                let (with_clause, ctes, query) = split(node)?;
+                let query = Select(pg::SelectStmt { with_clause, ..query.0 });
+                Ok(ctes.into_iter().fold(query, Select::with).into_node())
+            });
+        };
+        let missing = path.clone();
+        self.splice_with(&cte, move |node| {
+            let mut cte = pg::CommonTableExpr::from_node(node).ok_or_else(|| tree::missing(&missing))?;
+            let (own, mut ctes, query) = split(*cte.ctequery.take().ok_or_else(|| tree::missing(&missing))?)?;
+            // Its own CTEs only read, so each step can have a copy.
+            for step in ctes.iter_mut().filter_map(|step| step.0.ctequery.as_deref_mut()?.tree_mut()) {
+                if let (Some(own), Some(field)) = (&own, step.field_mut("with_clause")) {
+                    if field.count() > 0 {
+                        return Err(Error::unsupported("a write in a CTE cannot have a WITH of its own here"));
+                    }
+                    field.put(0, own.clone().into_node());
+                }
+            }
+            cte.ctequery = tree::boxed(query.into_node());
+            Ok(ctes.into_iter().map(|step| step.0.into_node()).chain([cte.into_node()]).collect())
         });
     }
 

@@ -14,7 +14,9 @@ impl<'a> Edits<'a> {
     ///
     /// The table stays a table wherever it can, so grouping by its primary key, its system columns and row
     /// locks keep working. An INSERT sees no rows; for its upsert there is [`Edits::restrict_upsert`].
+    /// The predicate is [`Expr::real`]. `WHERE CURRENT OF` takes none: see [`Edits::check_current_row`].
     pub fn restrict(&mut self, table: &TableUse, predicate: impl FnOnce(&Table) -> Expr) {
+        let predicate = |rows: &Table| predicate(rows).real();
         match (table.role, &table.placement) {
             (Role::Insert | Role::CopyFrom | Role::Create | Role::Other, _) => {}
             (Role::Truncate, _) => self.fail(format!("TRUNCATE cannot be limited to some rows of {}", table.name)),
@@ -56,7 +58,7 @@ impl<'a> Edits<'a> {
         if table.role != Role::Insert {
             return;
         }
-        let predicate = predicate(&table.table());
+        let predicate = predicate(&table.table()).real();
         self.tree(&table.owner, |tree| {
             let conflict = tree.get_mut::<pg::InsertStmt>().and_then(|insert| insert.on_conflict_clause.as_mut());
             if let Some(conflict) =
@@ -64,6 +66,31 @@ impl<'a> Edits<'a> {
             {
                 then_check(&mut conflict.where_clause, predicate);
             }
+            Ok(())
+        });
+    }
+
+    /// Makes an UPDATE evaluate `failure` for a row that does not pass `predicate` before it is changed.
+    /// It is for `WHERE CURRENT OF`, so the check goes around the value of one of the `assigned` columns.
+    /// If none has a value, a column of the predicate's is set to itself.
+    pub fn check_current_row(&mut self, table: &TableUse, assigned: &[&str], predicate: Expr, failure: Expr) {
+        let (relation, rows, own) = (table.relation.clone(), table.table(), predicate.column_names());
+        let mut names = assigned.to_vec();
+        names.extend(own.iter().map(String::as_str).filter(|name| !assigned.contains(name)));
+        let (own, predicate) = (own.clone(), predicate.real());
+        self.assigned_rows(table, &names, move |row| {
+            let columns = || relation.iter().flat_map(|relation| &relation.columns);
+            let given = columns().find_map(|column| {
+                Some((column, row.given(&column.name).filter(|value| !value.is_default())?.clone()))
+            });
+            let is_spare = |name: &String| own.contains(name) && row.given(name).is_none() && !row.is_partial(name);
+            let spare =
+                columns().find(|column| is_spare(&column.name)).map(|column| (column, rows.col(&column.name).real()));
+            let (column, value) = given
+                .or(spare)
+                .ok_or_else(|| Error::unsupported("WHERE CURRENT OF needs a whole column to be set to a value"))?;
+            let failure = failure.clone().cast(column.sql_type());
+            row.set(&column.name, case_when(predicate.clone(), value.typed_as(column)).otherwise(failure));
             Ok(())
         });
     }
@@ -91,7 +118,7 @@ fn hides_columns(table: &TableUse) -> bool {
 fn add_condition(tree: &mut dyn Tree, clause: &str, predicate: Expr) -> crate::Result<()> {
     let field = tree.field_mut(clause).ok_or_else(|| Error::unsupported("this statement takes no condition"))?;
     let mut condition = field.take(0).map(Box::new);
-    // `WHERE CURRENT OF` takes nothing beside it, and its cursor's query was restricted.
+    // `WHERE CURRENT OF` takes nothing beside it.
     if condition.as_deref().and_then(tree::get::<pg::CurrentOfExpr>).is_none() {
         and_into(&mut condition, predicate);
     }

@@ -8,7 +8,7 @@ use super::Edits;
 use crate::functions::coalesce;
 use crate::names::{FROM_STAR, label, scope::Col};
 use crate::tree::{self, Child};
-use crate::{Expr, Path, StarUse, TableUse};
+use crate::{Expr, Path, Result, StarUse, TableUse};
 
 fn reference(column: &Col) -> Option<Expr> {
     match &column.merged {
@@ -19,26 +19,34 @@ fn reference(column: &Col) -> Option<Expr> {
 }
 
 impl<'a> Edits<'a> {
-    /// Replaces a star with the columns that it covers. `each` gets every column of a real table, with its
-    /// real name and a reference to it, and gives what should stand there, or nothing.
-    pub fn expand(&mut self, star: &StarUse, mut each: impl FnMut(&TableUse, &str, Expr) -> Option<Expr>) {
+    /// Whether [`Edits::expand`] can name every column of the star. Two of a join's may have the same name.
+    pub fn can_expand(&self, star: &StarUse) -> bool {
+        self.spell(star, |_, _, column| Some(column)).is_some()
+    }
+
+    /// What stands for a star, each with the name that it needs.
+    fn spell(
+        &self,
+        star: &StarUse,
+        mut each: impl FnMut(&TableUse, &str, Expr) -> Option<Expr>,
+    ) -> Option<Vec<(Expr, String)>> {
         let mut items: Vec<(Expr, String)> = Vec::new();
-        self.expanded.push(star.path.clone());
         for run in star.columns.chunk_by(|left, right| Rc::ptr_eq(&left.qualifier, &right.qualifier)) {
             let whole = |first: &&Rc<Col>| first.width == run.len() && !first.qualifier.is_empty();
             // A subquery's own star needs no names, which may be unknown or not unique.
-            if let Some(first) = run.first().filter(whole).filter(|_| run.iter().all(|column| column.origin.is_none()))
+            if run.iter().all(|column| column.origin.is_none())
+                && let Some(first) = run.first().filter(whole)
             {
                 items.push((Expr::star_of(first.qualifier.iter()), String::new()));
                 continue;
             }
             for column in run {
+                let name = column.name.as_ref()?;
                 let namesakes = run.iter().filter(|other| other.name == column.name && other.merged.is_none());
-                let name = column.name.as_ref().filter(|_| column.merged.is_some() || namesakes.count() == 1);
-                let bare = name.filter(|name| column.merged.is_some() && !star.ambiguous.contains(name));
-                let Some((name, value)) = name.zip(bare.map(|name| Expr::column(name)).or_else(|| reference(column)))
-                else {
-                    return self.fail("the columns of * cannot all be named here; list the ones that you need");
+                let value = match column.merged {
+                    Some(_) if !star.ambiguous.contains(name) => Expr::column(name),
+                    None if namesakes.count() > 1 => return None,
+                    _ => reference(column)?,
                 };
                 let origin = column.origin.as_ref().and_then(|(id, real)| Some((self.names.tables.get(*id)?, real)));
                 let value = match origin {
@@ -57,6 +65,16 @@ impl<'a> Edits<'a> {
                 }));
             }
         }
+        Some(items)
+    }
+
+    /// Replaces a star with the columns that it covers. `each` gets every column of a real table, with its
+    /// real name and a reference to it, and gives what should stand there, or nothing.
+    pub fn expand(&mut self, star: &StarUse, each: impl FnMut(&TableUse, &str, Expr) -> Option<Expr>) {
+        self.expanded.push(star.path.clone());
+        let Some(items) = self.spell(star, each) else {
+            return self.fail("the columns of * cannot all be named here; list the ones that you need");
+        };
         let projected = star.path.0.last().is_some_and(|step| step.field == "val");
         let slot = star.path.prefix(star.path.0.len() - usize::from(projected));
         let node = |(value, name): (Expr, String)| match projected {
@@ -72,8 +90,13 @@ impl<'a> Edits<'a> {
     }
 
     fn splice(&mut self, slot: &Path, items: Vec<pg::Node>) {
+        self.splice_with(slot, |_| Ok(items));
+    }
+
+    /// Puts any number of items in the place of one item of a list.
+    pub(super) fn splice_with(&mut self, slot: &Path, items: impl FnOnce(pg::Node) -> Result<Vec<pg::Node>> + 'a) {
         // A list takes the one place first, so that its neighbours stay where other changes expect them.
-        self.node(slot, |_| Ok(tree::list(items)));
+        self.node(slot, |node| items(node).map(tree::list));
         let (Some(parent), Some(step)) = (slot.parent(), slot.0.last().cloned()) else { return };
         self.tree(&parent, move |tree| {
             if let Some(items) = tree.field_mut(&step.field).and_then(|field| field.list()) {

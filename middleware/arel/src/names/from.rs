@@ -6,7 +6,7 @@ use pg_query::protobuf::{self as pg, JoinType};
 
 use super::scope::{Col, Item, Labels, renamed};
 use super::walk::Walker;
-use super::{Placement, Role, TableUse, label};
+use super::{Placement, Role, TableUse, label, row_type};
 use crate::tree::{self, Child, Tree, path::Step, words};
 use crate::{Path, Table};
 
@@ -104,7 +104,11 @@ impl Walker<'_> {
                 _ if !defined.is_empty() => labels.extend(defined.into_iter().map(Some)),
                 Some(known) if !known.columns.is_empty() => labels.extend(known.columns.iter().cloned().map(Some)),
                 Some(known) if known.is_scalar => labels.push(Some(alias.clone().unwrap_or_else(|| label(call)))),
-                _ => labels.push(None),
+                _ => {
+                    let typed = row_type::columns_of(call, self.schema)
+                        .or_else(|| row_type::unnested(call, alias.as_deref(), self.schema));
+                    labels.extend(typed.unwrap_or_else(|| vec![None]));
+                }
             }
         }
         labels.extend(function.ordinality.then(|| Some("ordinality".to_owned())));

@@ -1,7 +1,9 @@
 //! What each name in a statement means, as PostgreSQL would resolve it.
 
+mod calls;
 mod from;
 mod label;
+mod row_type;
 pub(crate) mod scope;
 mod walk;
 
@@ -11,6 +13,7 @@ use std::sync::Arc;
 
 use pg_query::protobuf as pg;
 
+pub use calls::Call;
 pub(crate) use label::label;
 
 use crate::{Expr, Path, Relation, Schema, Statement, Table, TableName, tree};
@@ -106,6 +109,16 @@ impl TableUse {
         !self.column_aliases.is_empty()
     }
 
+    /// Whether the statement reaches the rows of the tables that inherit from it.
+    pub fn reaches_children(&self) -> bool {
+        !self.only && !matches!(self.role, Role::Insert | Role::CopyTo | Role::CopyFrom)
+    }
+
+    /// Whether the statement, as it runs, reads or writes its rows.
+    pub fn is_used(&self) -> bool {
+        !self.in_definition && !matches!(self.role, Role::Create | Role::Other)
+    }
+
     /// Its schema and name, from the catalog if that has it.
     pub fn full_name(&self) -> TableName {
         self.relation.as_ref().map_or_else(|| self.name.clone(), |relation| relation.table_name())
@@ -136,9 +149,17 @@ pub struct ColumnUse {
     pub(crate) qualifier: Rc<[String]>,
     /// The number of parts as it is written.
     pub(crate) parts: usize,
+    pub(crate) is_real: bool,
+    /// A column by this name was found. Otherwise `t.name` may call a function.
+    pub(crate) is_column: bool,
 }
 
 impl ColumnUse {
+    /// Whether a policy wrote it, to mean the stored value. See [`Expr::real`].
+    pub fn is_real(&self) -> bool {
+        self.is_real
+    }
+
     /// The name that its table goes by here.
     pub fn table_reference(&self) -> Option<&str> {
         self.qualifier.last().map(String::as_str)
@@ -205,6 +226,9 @@ pub(crate) const STANDS_IN: i32 = i32::MIN;
 
 /// The location of each column that [`crate::Edits::expand`] made of a star.
 pub(crate) const FROM_STAR: i32 = i32::MIN + 1;
+
+/// The location of what [`Expr::real`] has marked.
+pub(crate) const REAL: i32 = i32::MIN + 2;
 
 pub(crate) const OWN_PREFIX: &str = "arelay_";
 

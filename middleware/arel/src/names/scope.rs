@@ -6,7 +6,8 @@ use pg_query::protobuf as pg;
 
 use super::Refers;
 
-pub(crate) const SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"];
+/// The columns that every table has, and that `*` leaves out.
+pub const SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"];
 
 /// A column of an item of `FROM`.
 #[derive(Clone, Debug)]
@@ -79,6 +80,7 @@ impl Item {
             refers: self.table.map_or(Refers::Derived, Refers::Row),
             qualifier: self.qualifier.clone(),
             certain: true,
+            is_column: false,
         }
     }
 }
@@ -121,6 +123,7 @@ pub(super) struct Found {
     pub refers: Refers,
     pub qualifier: Rc<[String]>,
     pub certain: bool,
+    pub is_column: bool,
 }
 
 /// The item that `posts` or `public.posts` names, innermost first.
@@ -135,12 +138,12 @@ pub(super) fn find_item<'a>(levels: &'a [Level], qualifier: &[&str]) -> Option<&
 }
 
 pub(super) fn find_column(levels: &[Level], parts: &[&str]) -> Found {
-    let unknown = || Found { refers: Refers::Unknown, qualifier: Rc::default(), certain: false };
+    let unknown = || Found { refers: Refers::Unknown, qualifier: Rc::default(), certain: false, is_column: false };
     let Some((name, qualifier)) = parts.split_last() else { return unknown() };
     if !qualifier.is_empty() {
         let Some(item) = find_item(levels, qualifier) else { return unknown() };
         return match item.column(name) {
-            Some((refers, _)) => Found { refers, ..item.row() },
+            Some((refers, _)) => Found { refers, is_column: true, ..item.row() },
             // `posts.to_json` calls a function on the row.
             None if item.is_complete() => item.row(),
             None => Found {
@@ -153,12 +156,12 @@ pub(super) fn find_column(levels: &[Level], parts: &[&str]) -> Found {
     for level in levels.iter().rev() {
         let items = || level.visible().iter().filter(|item| item.bare);
         if let Some((refers, qualifier)) = items().find_map(|item| item.column(name)) {
-            return Found { refers, qualifier, certain };
+            return Found { refers, qualifier, certain, is_column: true };
         }
         // A join passes on no hidden columns, but those that are not the system's should read like real ones.
         let joined = level.visible().iter().filter(|item| item.hidden.iter().any(|hidden| hidden == name));
         if let Some((refers, qualifier)) = joined.filter_map(|item| item.column(name)).next() {
-            return Found { refers, qualifier, certain };
+            return Found { refers, qualifier, certain, is_column: true };
         }
         certain &= items().all(Item::is_complete);
     }

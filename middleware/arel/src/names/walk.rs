@@ -24,6 +24,8 @@ pub(super) struct Walker<'a> {
     /// The CTEs in scope, innermost last.
     pub ctes: Vec<(String, Labels)>,
     pub in_definition: bool,
+    /// In a rule, `old` and `new` are the rule's own, and not those of a RETURNING.
+    in_rule: bool,
     needs_columns: bool,
 }
 
@@ -38,6 +40,7 @@ pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hid
         levels: Vec::new(),
         ctes: Vec::new(),
         in_definition: false,
+        in_rule: tree::get::<pg::RuleStmt>(statement.node()).is_some(),
         needs_columns: false,
     };
     let labels = statement.node().tree().map(|root| walker.node(root)).unwrap_or_default();
@@ -197,7 +200,7 @@ impl Walker<'_> {
             }
         }
         if self.hidden.is_some() {
-            select.group_clause.iter().for_each(|key| self.note_grouped(select, key));
+            self.note_grouped(select);
         }
         const DONE: [&str; 9] = [
             "with_clause",
@@ -214,23 +217,60 @@ impl Walker<'_> {
         labels
     }
 
-    fn note_grouped(&mut self, select: &pg::SelectStmt, key: &pg::Node) {
+    fn note_grouped(&mut self, select: &pg::SelectStmt) {
+        let keys: Vec<_> = select.group_clause.iter().flat_map(|key| self.always_grouped(select, key)).collect();
+        for (id, name) in keys {
+            if let Some(table) = self.names.tables.get_mut(id).filter(|table| table.owner.0.len() == self.owner) {
+                table.grouped.push(name);
+            }
+        }
+    }
+
+    /// The columns of tables that an item of GROUP BY puts into each of its grouping sets.
+    fn always_grouped(&self, select: &pg::SelectStmt, key: &pg::Node) -> Vec<(usize, String)> {
+        // Here `(a, b)` is a list of keys, and not a row.
+        if let Some(row) = tree::get::<pg::RowExpr>(key)
+            && row.row_format() == pg::CoercionForm::CoerceImplicitCast
+        {
+            return row.args.iter().flat_map(|key| self.always_grouped(select, key)).collect();
+        }
+        if let Some(sets) = tree::get::<pg::GroupingSet>(key) {
+            if sets.kind() != pg::GroupingSetKind::GroupingSetSets {
+                return Vec::new();
+            }
+            let each = sets.content.iter().map(|set| self.always_grouped(select, set));
+            let common = each.reduce(|all, next| all.into_iter().filter(|key| next.contains(key)).collect());
+            return common.unwrap_or_default();
+        }
         let mut targets = tree::all::<pg::ResTarget>(&select.target_list);
+        let is_input = |name: &str| self.levels.last().is_some_and(|level| level.has_column(name));
         let output = match (tree::get(key).map(literal::read), bare_name(key)) {
             (Some(Literal::Integer(position)), _) => {
                 usize::try_from(position - 1).ok().and_then(|index| targets.nth(index))
             }
-            (_, Some(name)) if !self.level().has_column(name) => targets.find(|target| target.name == name),
+            (_, Some(name)) if !is_input(name) => targets.find(|target| target.name == name),
             _ => None,
         };
         let key = output.and_then(|target| target.val.as_deref()).unwrap_or(key);
-        let Some(column) = tree::get::<pg::ColumnRef>(key) else { return };
-        if let Refers::Column(id, name) =
-            scope::find_column(&self.levels, &words(&column.fields).collect::<Vec<_>>()).refers
-            && let Some(table) = self.names.tables.get_mut(id).filter(|table| table.owner.0.len() == self.owner)
-        {
-            table.grouped.push(name);
+        let Some(column) = tree::get::<pg::ColumnRef>(key) else { return Vec::new() };
+        match scope::find_column(&self.levels, &words(&column.fields).collect::<Vec<_>>()).refers {
+            Refers::Column(id, name) => vec![(id, name)],
+            _ => Vec::new(),
         }
+    }
+
+    /// A clause for rows that one side lacks cannot name that side. The target is the level's last item.
+    fn merge_clause(&mut self, clause: &pg::MergeWhenClause) {
+        let all = self.level().items.clone();
+        let target = all.len().saturating_sub(1);
+        match clause.match_kind() {
+            pg::MergeMatchKind::MergeWhenNotMatchedBySource => drop(self.level().items.drain(..target)),
+            pg::MergeMatchKind::MergeWhenNotMatchedByTarget => self.level().items.truncate(target),
+            _ => {}
+        }
+        self.rest(clause, &["values"]);
+        self.values("values", &clause.values);
+        self.level().items = all;
     }
 
     fn write(&mut self, write: &dyn Tree) -> Labels {
@@ -266,8 +306,12 @@ impl Walker<'_> {
             self.at(Step::field("on_conflict_clause"), |walker| walker.node(conflict));
             self.level().items.pop();
         }
-        const DONE: [&str; 8] = [
+        if let Some(merge) = write.get::<pg::MergeStmt>() {
+            self.each("merge_when_clauses", &merge.merge_when_clauses, Self::merge_clause);
+        }
+        const DONE: [&str; 9] = [
             "with_clause",
+            "merge_when_clauses",
             "relation",
             "select_stmt",
             "source_relation",
@@ -284,7 +328,9 @@ impl Walker<'_> {
             [(pg::ReturningOptionKind::ReturningOptionOld, "old"), (pg::ReturningOptionKind::ReturningOptionNew, "new")]
         {
             let option = tree::all::<pg::ReturningOption>(&returning.options).find(|option| option.option() == kind);
-            self.level().items.push(target.known_as(option.map_or(usual, |option| &option.value)));
+            if option.is_some() || !self.in_rule {
+                self.level().items.push(target.known_as(option.map_or(usual, |option| &option.value)));
+            }
         }
         self.at(Step::field("returning_clause"), |walker| walker.projections("exprs", &returning.exprs))
     }
@@ -330,7 +376,7 @@ impl Walker<'_> {
         let star = is_star(value);
         let Some(column) = tree::get::<pg::ColumnRef>(value).filter(|_| star && self.hidden.is_some()) else {
             self.node(value.tree()?);
-            return star.then(|| vec![None]);
+            return star.then(|| self.fields_of(value).unwrap_or_else(|| vec![None]));
         };
         let qualifier: Vec<_> = words(&column.fields).collect();
         let everything: Vec<Rc<Col>> =
@@ -354,6 +400,15 @@ impl Walker<'_> {
         Some(labels)
     }
 
+    /// The columns of `(value).*`, where a cast shows the value's type.
+    fn fields_of(&self, star: &pg::Node) -> Option<Labels> {
+        let access = tree::get::<pg::AIndirection>(star)?;
+        if self.hidden.is_none() || access.indirection.len() > 1 {
+            return None;
+        }
+        super::row_type::columns_of(access.arg.as_deref()?, self.schema)
+    }
+
     fn column(&mut self, column: &pg::ColumnRef) {
         if self.hidden.is_none() {
             return;
@@ -363,9 +418,17 @@ impl Walker<'_> {
             true => (scope::find_item(&self.levels, &parts).map(Item::row), "*"),
             false => (Some(scope::find_column(&self.levels, &parts)), parts.last().copied().unwrap_or_default()),
         };
-        let Some(scope::Found { refers, qualifier, certain }) = found else { return };
-        let (path, parts) = (Path(self.path.clone()), column.fields.len());
-        self.names.columns.push(ColumnUse { path, name: name.to_owned(), refers, certain, qualifier, parts });
+        let Some(scope::Found { refers, qualifier, certain, is_column }) = found else { return };
+        self.names.columns.push(ColumnUse {
+            path: Path(self.path.clone()),
+            name: name.to_owned(),
+            refers,
+            certain,
+            qualifier,
+            parts: column.fields.len(),
+            is_real: column.location == super::REAL,
+            is_column,
+        });
     }
 }
 

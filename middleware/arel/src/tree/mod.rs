@@ -7,6 +7,7 @@ mod node;
 pub(crate) mod path;
 mod query;
 pub(crate) mod reflect;
+mod roles;
 #[rustfmt::skip]
 mod schema;
 
@@ -19,6 +20,7 @@ pub use node::{Kind, Node, TableContext};
 pub use path::Path;
 pub use query::Query;
 pub(crate) use reflect::{Child, Same, Tree};
+pub use roles::Assignment;
 
 use crate::{Error, Result};
 

@@ -13,7 +13,7 @@ pub(crate) trait Tree: Any + Send + Sync {
     fn kind(&self) -> &'static str;
     /// The byte offset in the parsed text, or a negative number.
     fn location(&self) -> i32;
-    fn forget_location(&mut self);
+    fn set_location(&mut self, location: i32);
     fn children<'a>(&'a self, visit: &mut dyn FnMut(Step, &'a dyn Tree));
     fn children_mut(&mut self, visit: &mut dyn FnMut(&mut dyn Tree));
     /// The fields that hold a plain value other than their default.
@@ -101,6 +101,10 @@ pub(crate) trait Field {
     fn attribute(&self) -> Option<String> {
         None
     }
+
+    fn text_mut(&mut self) -> Option<&mut String> {
+        None
+    }
 }
 
 macro_rules! plain_fields {
@@ -108,6 +112,10 @@ macro_rules! plain_fields {
         impl Field for $type {
             fn attribute(&self) -> Option<String> {
                 (*self != <$type>::default()).then(|| format!($format, self))
+            }
+
+            fn text_mut(&mut self) -> Option<&mut String> {
+                (self as &mut dyn Any).downcast_mut()
             }
         }
 
@@ -340,8 +348,8 @@ macro_rules! schema {
                     [$(*$position,)* -1][0]
                 }
 
-                fn forget_location(&mut self) {
-                    $(self.$position = -1;)*
+                fn set_location(&mut self, location: i32) {
+                    $(self.$position = location;)*
                 }
 
                 fn children<'a>(&'a self, visit: &mut dyn FnMut(Step, &'a dyn Tree)) {

@@ -1,8 +1,12 @@
 //! Tree to SQL. The text is parsed again and compared, so a fault in the deparser gives an error and
 //! never another meaning. The comparison also tells where each node went.
 
+mod copy;
+mod disguise;
+
 use pg_query::protobuf::{self as pg, a_const::Val};
 
+use self::disguise::{Disguises, Reach};
 use crate::parser::{self, Strings};
 use crate::tree::{self, Child, Same, Tree, reflect::Pairs};
 use crate::{Error, Result};
@@ -34,16 +38,23 @@ impl Pairs for Vec<Mark> {
 }
 
 pub(crate) fn print(mut node: pg::Node, strings: Strings) -> Result<Printed> {
-    let sql = parser::deparse(&mut node)?;
-    verify(&node, sql, strings).or_else(|error| {
-        if error == Error::TooDeep {
-            return Err(error);
+    let first = deparse(&mut node).and_then(|sql| verify(&node, sql, strings));
+    if matches!(first, Ok(_) | Err(Error::TooDeep)) {
+        return first;
+    }
+    tree::walk_mut(&mut node, &mut normalize);
+    for reach in Reach::ALL {
+        let (mut disguised, disguises) = Disguises::put_on(&node, reach);
+        let printed = deparse(&mut disguised).and_then(|sql| verify(&node, disguises.take_off(&sql), strings));
+        if printed.is_ok() {
+            return printed;
         }
-        tree::walk_mut(&mut node, &mut normalize);
-        let mut disguised = node.clone();
-        tree::walk_mut(&mut disguised, &mut disguise);
-        verify(&node, parser::deparse(&mut disguised)?.replace(DISGUISE, ""), strings)
-    })
+    }
+    first
+}
+
+fn deparse(node: &mut pg::Node) -> Result<String> {
+    if tree::get::<pg::CopyStmt>(node).is_some() { copy::deparse(node) } else { parser::deparse(node) }
 }
 
 fn verify(node: &pg::Node, sql: String, strings: Strings) -> Result<Printed> {
@@ -54,6 +65,11 @@ fn verify(node: &pg::Node, sql: String, strings: Strings) -> Result<Printed> {
         _ => Err(Error::unsupported("the statement cannot be printed without changing its meaning")),
     }
 }
+
+// Bits of PostgreSQL's own.
+const LIKE_OPTIONS: u32 = 0x1ff;
+const INSENSITIVE: i32 = 0x8;
+const ASENSITIVE: i32 = 0x10;
 
 /// Turns a node into the equivalent that survives printing and parsing.
 fn normalize(tree: &mut dyn Tree) {
@@ -66,6 +82,18 @@ fn normalize(tree: &mut dyn Tree) {
         let operands = std::mem::take(&mut inner.args);
         outer.args.splice(..1, operands);
     }
+    // `INCLUDING ALL EXCLUDING ...` leaves bits set that no option stands for.
+    if let Some(like) = tree.get_mut::<pg::TableLikeClause>()
+        && like.options != i32::MAX.unsigned_abs()
+    {
+        like.options &= LIKE_OPTIONS;
+    }
+    // ASENSITIVE is what a cursor is anyway. Beside INSENSITIVE it is an error.
+    if let Some(cursor) = tree.get_mut::<pg::DeclareCursorStmt>()
+        && cursor.options & INSENSITIVE == 0
+    {
+        cursor.options &= !ASENSITIVE;
+    }
     // The parser folds `- 1` into a constant.
     if let Some(minus) = tree.get_mut::<pg::AExpr>()
         && minus.lexpr.is_none()
@@ -74,20 +102,6 @@ fn normalize(tree: &mut dyn Tree) {
         && matches!(operand.val, Some(Val::Ival(_) | Val::Fval(_)))
     {
         minus.lexpr = tree::boxed(crate::Expr::from(0).into_node());
-    }
-}
-
-const DISGUISE: &str = "\u{1}disguise\u{1}";
-
-/// The deparser prints `'t'::boolean` as `true`, which names its column differently, so hide the value from it.
-fn disguise(tree: &mut dyn Tree) {
-    if let Some(cast) = tree.get_mut::<pg::TypeCast>()
-        && cast.type_name.as_ref().is_some_and(|to| tree::words(&to.names).eq(["pg_catalog", "bool"]))
-        && let Some(constant) = cast.arg.as_deref_mut().and_then(tree::get_mut::<pg::AConst>)
-        && let Some(Val::Sval(text)) = &mut constant.val
-        && matches!(text.sval.as_str(), "t" | "f")
-    {
-        text.sval.push_str(DISGUISE);
     }
 }
 
