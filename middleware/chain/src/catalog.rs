@@ -5,10 +5,13 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use arelay_arel::{Function, Relation, Schema, SearchPath, TableName};
+use arelay_arel::{Details, Function, Relation, Schema, SearchPath, TableName};
 use serde::Deserialize;
+
+use crate::inspection::Pairs;
+use crate::{Flaw, Link, Survey};
 
 type Key = (String, String);
 
@@ -22,6 +25,10 @@ pub struct Catalog {
 struct Known {
     relations: HashMap<Key, Option<Arc<Relation>>>,
     functions: HashMap<Key, Vec<Arc<Function>>>,
+    details: HashMap<u32, Arc<Details>>,
+    surveys: HashMap<Survey, Pairs>,
+    /// By the id of each link that has been inspected.
+    flaws: HashMap<u32, Arc<[Flaw]>>,
 }
 
 /// Clients can name any number of things that do not exist.
@@ -35,8 +42,16 @@ impl Default for Catalog {
 }
 
 impl Catalog {
+    fn read(&self) -> RwLockReadGuard<'_, Known> {
+        self.known.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write(&self) -> RwLockWriteGuard<'_, Known> {
+        self.known.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn is_full(&self) -> bool {
-        let known = self.known.read().unwrap_or_else(PoisonError::into_inner);
+        let known = self.read();
         known.relations.len() + known.functions.len() > MOST_NAMES
     }
 }
@@ -84,11 +99,33 @@ pub struct View {
     facts: Option<Facts>,
     /// The tables that the server has just said it does not have.
     absent: Vec<TableName>,
+    /// The search path that the chain has put in the place of the session's.
+    path: Option<Vec<String>>,
+    /// Its owner runs [`View::inspect`] when a plan waits for that.
+    inspects: bool,
 }
 
 impl View {
     pub fn new(shared: Arc<Catalog>) -> Self {
         Self { shared, ..Self::default() }
+    }
+
+    /// A view under which no plan is made until the chain's middlewares have been inspected.
+    pub fn inspecting() -> Self {
+        Self { inspects: true, ..Self::default() }
+    }
+
+    pub fn search_path(&self) -> Option<&[String]> {
+        self.path.as_deref()
+    }
+
+    /// Resolves names by [`crate::Chain::search_path`], or with None by the session's own path again.
+    pub fn set_search_path(&mut self, path: Option<Vec<String>>) {
+        // The facts may have been read under the other path.
+        if path.is_none() && self.path.is_some() {
+            self.forget_facts();
+        }
+        self.path = path;
     }
 
     pub fn has_facts(&self) -> bool {
@@ -131,6 +168,10 @@ impl View {
     /// Writes what tells this view from others, and returns the version of what it shares.
     pub(crate) fn identify(&self, key: &mut Vec<u8>) -> Option<u64> {
         key.extend_from_slice(self.facts.as_ref()?.key.as_bytes());
+        for schema in self.path.iter().flatten() {
+            key.extend_from_slice(&[0, 1]);
+            key.extend_from_slice(schema.as_bytes());
+        }
         key.extend_from_slice(&self.own.as_ref().map_or(0, |own| own.version).to_le_bytes());
         Some(self.shared.version)
     }
@@ -145,18 +186,46 @@ impl View {
         Some(match schema {
             Some("pg_temp") => facts.temporary_schema().map(String::as_str).into_iter().collect(),
             Some(schema) => vec![schema],
+            None if let Some(path) = &self.path => {
+                let implicit = facts.temporary_schema().map(String::as_str).into_iter().chain(["pg_catalog"]);
+                implicit.chain(path.iter().map(String::as_str)).collect()
+            }
             None => facts.path.schemas().iter().map(String::as_str).collect(),
         })
+    }
+
+    /// Records a relation's details. They must be there before [`View::learn`] shows others the relation.
+    pub fn learn_details(&self, relation: &Relation, details: Arc<Details>) {
+        self.layer(&relation.schema).write().details.insert(relation.oid, details);
+    }
+
+    pub fn learn_survey(&self, survey: Survey, answer: Vec<(String, String)>) {
+        self.layer("").write().surveys.insert(survey, answer.into());
+    }
+
+    pub(crate) fn surveyed(&self, survey: &Survey) -> Option<Pairs> {
+        self.layer("").read().surveys.get(survey).cloned()
+    }
+
+    /// What [`View::inspect`] found, if it has run on this catalog.
+    pub fn flaws(&self, link: &Link) -> Option<Arc<[Flaw]>> {
+        if link.needs_inspection() { self.layer("").read().flaws.get(&link.id).cloned() } else { Some(Arc::default()) }
+    }
+
+    pub(crate) fn keep_flaws(&self, link: &Link, flaws: Arc<[Flaw]>) {
+        self.layer("").write().flaws.insert(link.id, flaws);
+    }
+
+    /// Runs `work` on what has been read so far. Anything else looks absent.
+    pub fn glance<T>(&self, work: impl FnOnce(&dyn Schema) -> T) -> T {
+        work(&Reader::new(Some(self), &[]))
     }
 
     /// Records the answer to a lookup.
     pub fn learn(&mut self, wanted: &Wanted, found: &Found) {
         let each = |(schema, name): &(Option<String>, String), record: &mut dyn FnMut(&mut Known, Key)| {
             for schema in self.schemas(schema.as_deref()).unwrap_or_default() {
-                record(
-                    &mut self.layer(schema).known.write().unwrap_or_else(PoisonError::into_inner),
-                    (schema.to_owned(), name.clone()),
-                );
+                record(&mut self.layer(schema).write(), (schema.to_owned(), name.clone()));
             }
         };
         let relations: HashMap<_, _> =
@@ -182,7 +251,7 @@ impl View {
     /// None if that has not been read.
     fn find(&self, schema: Option<&str>, name: &str) -> Option<Option<Arc<Relation>>> {
         for schema in self.schemas(schema)? {
-            let known = self.layer(schema).known.read().unwrap_or_else(PoisonError::into_inner);
+            let known = self.layer(schema).read();
             if let Some(relation) = known.relations.get(&(schema.to_owned(), name.to_owned()))? {
                 return Some(Some(relation.clone()));
             }
@@ -192,7 +261,7 @@ impl View {
 
     fn overloads(&self, schema: Option<&str>, name: &str) -> Option<Vec<Arc<Function>>> {
         self.schemas(schema)?.into_iter().try_fold(Vec::new(), |mut all, schema| {
-            let known = self.layer(schema).known.read().unwrap_or_else(PoisonError::into_inner);
+            let known = self.layer(schema).read();
             all.extend_from_slice(known.functions.get(&(schema.to_owned(), name.to_owned()))?);
             Some(all)
         })
@@ -254,6 +323,15 @@ impl<'a> Reader<'a> {
         view.fact(middleware).map(|fact| &**fact)
     }
 
+    /// None where faults are not enforced, or are not known yet.
+    pub fn flaws(&self, link: &Link) -> Option<Arc<[Flaw]>> {
+        let flaws = self.view().filter(|view| view.inspects)?.flaws(link);
+        if flaws.is_none() {
+            self.want(|_| {});
+        }
+        flaws
+    }
+
     fn lookup(&self, schema: Option<&str>, name: &str, expected: bool) -> Option<Arc<Relation>> {
         let view = self.view()?;
         match view.find(schema, name) {
@@ -277,6 +355,12 @@ impl Schema for Reader<'_> {
 
     fn has(&self, schema: &str, name: &str) -> bool {
         self.lookup(Some(schema), name, false).is_some()
+    }
+
+    fn details(&self, relation: &Relation) -> Arc<Details> {
+        let known =
+            self.view().and_then(|view| view.layer(&relation.schema).read().details.get(&relation.oid).cloned());
+        known.unwrap_or_default()
     }
 
     fn functions(&self, schema: Option<&str>, name: &str) -> Vec<Arc<Function>> {

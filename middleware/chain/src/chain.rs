@@ -1,7 +1,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use crate::{Middleware, Refusal, Traits};
+use crate::options::Places;
+use crate::{Inspection, Middleware, PathRule, Refusal, Traits, Values};
 
 /// A middleware under its name.
 #[derive(Clone)]
@@ -16,6 +17,10 @@ pub struct Link {
     pub counters: Arc<Counters>,
     /// It is here for [`Traits::stays`], and not because the chain names it.
     pub(crate) left_out: bool,
+    pub(crate) places: Arc<Places>,
+    /// Its options name something in the database.
+    inspects: bool,
+    strict: bool,
 }
 
 /// How many executions a middleware changed, refused, or would have in shadow.
@@ -35,7 +40,46 @@ impl Link {
     pub(crate) fn shared(name: &str, middleware: Arc<dyn Middleware>) -> Self {
         static IDS: AtomicU32 = AtomicU32::new(0);
         let (id, traits) = (IDS.fetch_add(1, Relaxed), middleware.traits());
-        Self { id, name: name.into(), middleware, traits, shadow: false, counters: Arc::default(), left_out: false }
+        Self {
+            id,
+            name: name.into(),
+            inspects: Inspection::is_needed(&*middleware),
+            middleware,
+            traits,
+            shadow: false,
+            counters: Arc::default(),
+            left_out: false,
+            places: Arc::default(),
+            strict: false,
+        }
+    }
+
+    /// Makes any fault in its options refuse statements. A cache's faults only cost speed, so it is exempt.
+    pub fn made_strict(self) -> Self {
+        Self { strict: self.inspects && !self.traits.stays, ..self }
+    }
+
+    pub(crate) fn is_strict(&self) -> bool {
+        self.strict
+    }
+
+    /// Whether its options name something in the database.
+    pub fn needs_inspection(&self) -> bool {
+        self.inspects
+    }
+
+    /// For one without a table of its own: the line of the configuration that names it.
+    pub fn named_at(self, line: usize) -> Self {
+        Self { places: Arc::new(Places::at(line)), ..self }
+    }
+
+    /// Its line in the configuration.
+    pub fn line(&self) -> usize {
+        self.places.line()
+    }
+
+    pub(crate) fn places(&self) -> &Places {
+        &self.places
     }
 
     /// Whether it may not come after `earlier`, and why.
@@ -66,6 +110,7 @@ struct Inner {
     key: Vec<u8>,
     strict: bool,
     sees_everything: bool,
+    path_rule: Option<PathRule>,
 }
 
 impl Chain {
@@ -81,7 +126,8 @@ impl Chain {
         let strict =
             links.iter().any(|link| !link.shadow && (link.traits.filters || link.traits.locked || link.traits.stays));
         let sees_everything = links.iter().any(|link| link.traits.sees_everything);
-        Self(Arc::new(Inner { links, named, staying, key, strict, sees_everything }))
+        let path_rule = links.iter().filter(|link| !link.shadow).find_map(|link| link.middleware.search_path());
+        Self(Arc::new(Inner { links, named, staying, key, strict, sees_everything, path_rule }))
     }
 
     /// An empty chain that knows the middlewares which run even when they are left out.
@@ -123,6 +169,11 @@ impl Chain {
 
     pub fn sees_everything(&self) -> bool {
         self.0.sees_everything
+    }
+
+    /// The schemas that the server must search, if a middleware sets them and the context allows it.
+    pub fn search_path(&self, values: &dyn Values) -> Option<Vec<String>> {
+        self.0.path_rule.as_ref()?.schemas(values)
     }
 
     pub fn has_locked(&self) -> bool {

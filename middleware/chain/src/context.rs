@@ -1,11 +1,11 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use arelay_arel::{Expr, Literal, Names, Node, Role, Schema, Statement, TableContext};
+use arelay_arel::{Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
 
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
-use crate::{Link, Operand, Plan, Refusal, Source};
+use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source};
 
 /// The keys that the proxy sets, and nobody else can.
 pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
@@ -34,6 +34,7 @@ pub struct Context<'a> {
     pub(crate) source: Source<'a>,
     pub(crate) values: &'a dyn Values,
     pub(crate) reader: &'a Reader<'a>,
+    pub(crate) chain: &'a Chain,
     pub(crate) link: &'a Link,
     pub(crate) index: usize,
     pub(crate) plan: &'a mut Plan,
@@ -82,6 +83,24 @@ impl<'a> Context<'a> {
         self.hole(key, true)
     }
 
+    /// As [`Context::require`], for a column that holds `length` characters. A longer value gets 22001,
+    /// where the server would cut its spaces off.
+    pub fn require_within(&mut self, key: &str, length: Option<usize>) -> Expr {
+        let hole = self.hole(key, true);
+        if let Some(slot) = self.plan.slots.last_mut() {
+            slot.longest = length;
+        }
+        hole
+    }
+
+    /// The value that an [`Expr::hole`] stands for, for [`arelay_arel::Fragment::fill_holes`]. SQL that is printed
+    /// without that has only the key's name. As with [`Context::get`], each value has its own cached rewrite.
+    pub fn value_in(&mut self, slot: usize) -> Option<String> {
+        let slot = self.plan.slots.get(slot)?;
+        self.reads.keys.push(slot.key.clone());
+        slot.value(self.values).map(str::to_owned)
+    }
+
     /// A key's value as an untyped SQL constant, or NULL.
     pub fn value(&mut self, key: &str) -> Expr {
         self.hole(key, false)
@@ -89,7 +108,7 @@ impl<'a> Context<'a> {
 
     fn hole(&mut self, key: &str, required: bool) -> Expr {
         let fixed = if key == "original_sql" { self.get(key) } else { self.written(key) };
-        self.plan.slots.push(Slot { key: key.to_owned(), fixed, required, link: self.index });
+        self.plan.slots.push(Slot { key: key.to_owned(), fixed, required, longest: None, link: self.index });
         Expr::hole(self.plan.slots.len() - 1, &format!(":{key}"))
     }
 
@@ -119,10 +138,7 @@ impl<'a> Context<'a> {
     }
 
     fn known(&self, names: Names, statement: &Statement) -> Result<Names, Refusal> {
-        let mut used = names
-            .tables
-            .iter()
-            .filter(|table| !table.in_definition && !matches!(table.role, Role::Create | Role::Other));
+        let mut used = names.tables.iter().filter(|table| table.is_used());
         match used.find(|table| table.relation.is_none() && !self.reader.is_unknown()) {
             Some(table) => {
                 let node = statement
@@ -134,6 +150,12 @@ impl<'a> Context<'a> {
             }
             None => Ok(names),
         }
+    }
+
+    /// The columns of the table that the chain's middlewares look after. See [`crate::Middleware::fills`].
+    pub fn filled_columns(&self, table: &TableUse) -> Vec<String> {
+        let links = self.chain.links().iter().filter(|link| !link.shadow);
+        links.filter_map(|link| link.middleware.fills(table, self.reader)).collect()
     }
 
     /// The statement as the client sent it, if an earlier middleware has changed it.
@@ -182,6 +204,11 @@ impl<'a> Context<'a> {
     /// Gives the client no rows, for a write that had no RETURNING of its own. Observers still see them.
     pub fn hide_rows(&mut self) {
         self.plan.hides_rows = true;
+    }
+
+    /// Says that the result has been limited to `rows`. The client gets `warning` if it reaches them.
+    pub fn cap_rows(&mut self, rows: u64, warning: Refusal) {
+        self.plan.cap = Some(Arc::new(RowCap::new(rows, warning.by(&self.link.name))));
     }
 
     /// Leaves the detail out of server errors, where it may quote a row.

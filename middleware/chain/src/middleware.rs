@@ -1,6 +1,6 @@
-use arelay_arel::Statement;
+use arelay_arel::{Schema, Statement, TableUse};
 
-use crate::{Action, Context, Execution, Refusal, Source};
+use crate::{Action, Context, Execution, Inspection, Refusal, ServerError, Source, Values};
 
 /// One step of a chain. Every method is optional, and a middleware pays only for those that it uses.
 pub trait Middleware: Send + Sync + 'static {
@@ -32,14 +32,56 @@ pub trait Middleware: Send + Sync + 'static {
         None
     }
 
-    /// What is wrong with the options, given the catalog. `arelay check` reports it.
-    fn check(&self, _schema: &dyn arelay_arel::Schema) -> Vec<String> {
-        Vec::new()
+    /// Holds the options against a database. `arelay check` reports what it finds. The proxy logs it, and
+    /// refuses the statements that a fault leaves unprotected.
+    fn inspect(&self, inspection: &Inspection) {
+        inspection.run_check(self);
     }
+
+    /// The short form of [`Middleware::inspect`]: what is wrong with the options. Write one of the two.
+    fn check(&self, schema: &dyn Schema) -> Vec<String> {
+        Inspection::messages(self, schema)
+    }
+
+    /// Whether `rewrite` may add writes to this statement. It then runs before the chain's other filters,
+    /// so that they apply to those writes.
+    fn adds_writes(&self, _statement: &Statement) -> bool {
+        false
+    }
+
+    /// The column that it fills in the table's new rows, and keeps as it is in all others.
+    fn fills(&self, _table: &TableUse, _schema: &dyn Schema) -> Option<String> {
+        None
+    }
+
+    /// The `search_path` that statements run under, in the place of the session's own.
+    fn search_path(&self) -> Option<PathRule> {
+        None
+    }
+
+    /// Sees each error that the server gives the session. `schema` has only what was read before.
+    fn on_error(&self, _error: &mut ServerError, _schema: &dyn Schema) {}
 
     /// Counters for `/metrics`: a name, a label's value and the count. The set must be a fixed one.
     fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
         Vec::new()
+    }
+}
+
+/// A search path: the schema that a context key names, then some fixed ones.
+#[derive(Clone, Debug)]
+pub struct PathRule {
+    key: String,
+    rest: Vec<String>,
+}
+
+impl PathRule {
+    pub fn new(key: &str, rest: &[String]) -> Self {
+        Self { key: key.to_owned(), rest: rest.to_vec() }
+    }
+
+    pub(crate) fn schemas(&self, values: &dyn Values) -> Option<Vec<String>> {
+        Some([values.get(&self.key)?.to_owned()].into_iter().chain(self.rest.iter().cloned()).collect())
     }
 }
 

@@ -3,7 +3,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arelay_arel::Literal;
+use arelay_arel::{CursorUse, Literal};
 
 use crate::template::{Holes, Template};
 use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
@@ -29,6 +29,23 @@ pub struct Plan {
     pub tag: Option<&'static str>,
     /// The last column of each table whose star was spelled out.
     pub widths: Vec<(u32, i16)>,
+    pub(crate) cap: Option<Arc<RowCap>>,
+    pub(crate) cursor: Option<CursorUse>,
+}
+
+/// A limit that a middleware has put on a result.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct RowCap {
+    pub rows: u64,
+    /// For the client whose result reaches it.
+    pub warning: Refusal,
+}
+
+impl RowCap {
+    pub fn new(rows: u64, warning: Refusal) -> Self {
+        Self { rows, warning }
+    }
 }
 
 /// A middleware changed the statement, or in shadow it would have changed or refused it.
@@ -45,6 +62,8 @@ pub(crate) struct Slot {
     /// The value that a middleware wrote.
     pub fixed: Option<String>,
     pub required: bool,
+    /// The most characters that the value may have.
+    pub longest: Option<usize>,
     pub link: usize,
 }
 
@@ -85,7 +104,7 @@ impl Plan {
             && !(self.effects.copies || self.has_hooks() || self.trims_result() || self.hides_detail)
     }
 
-    /// The refusal for a context key that is required and missing.
+    /// The refusal for a context key that is required, and is missing or too long.
     pub fn missing(&self, chain: &Chain, values: &dyn Values) -> Option<Refusal> {
         self.missing_for(chain, values, |link| chain.running().get(link).is_some_and(|link| !link.shadow))
     }
@@ -96,11 +115,31 @@ impl Plan {
         values: &dyn Values,
         wanted: impl Fn(usize) -> bool,
     ) -> Option<Refusal> {
-        let Slot { key, link, .. } =
-            self.slots.iter().find(|slot| slot.required && slot.value(values).is_none() && wanted(slot.link))?;
-        let refusal = Refusal::denied(format!("the context has no \"{key}\""))
-            .hint(format!("Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."));
-        Some(refusal.by(&chain.running().get(*link)?.name))
+        for slot in self.slots.iter().filter(|slot| slot.required) {
+            let key = &slot.key;
+            let refusal = match (slot.value(values), slot.longest) {
+                (None, _) => Refusal::denied(format!("the context has no \"{key}\"")).hint(format!(
+                    "Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."
+                )),
+                (Some(value), Some(longest)) if value.chars().count() > longest => Refusal::new(
+                    "22001",
+                    format!("the context's \"{key}\" is too long for a column of {longest} characters"),
+                ),
+                _ => continue,
+            };
+            if wanted(slot.link) {
+                return Some(refusal.by(&chain.running().get(slot.link)?.name));
+            }
+        }
+        None
+    }
+
+    pub fn cap(&self) -> Option<&Arc<RowCap>> {
+        self.cap.as_ref()
+    }
+
+    pub fn cursor(&self) -> Option<&CursorUse> {
+        self.cursor.as_ref()
     }
 
     pub fn changes_text(&self) -> bool {
@@ -207,7 +246,11 @@ impl Plan {
             .map(|refusal| &refusal.message)
             .chain(self.written.iter().map(|(_, value)| value))
             .chain(&self.hints);
-        let items = self.slots.len() + self.effects.assignments.len() + self.findings.len() + self.remarks.len();
+        let items = self.slots.len()
+            + self.effects.assignments.len()
+            + self.findings.len()
+            + self.remarks.len()
+            + 2 * usize::from(self.cap.is_some());
         size_of::<Self>()
             + texts.map(String::len).sum::<usize>()
             + 160 * items

@@ -25,6 +25,9 @@ pub(crate) fn may_hold_password(sql: &str) -> bool {
     ["passw", "secret", "crypt", "postgres://", "postgresql://"].iter().any(|word| lower.contains(word))
 }
 
+/// A longer message may have been cut.
+const LONGEST_WHOLE: usize = 4 << 10;
+
 /// An error message without what it quotes, for the server repeats values there.
 pub fn redact_message(message: &str) -> String {
     let is_quote = |character: char| matches!(character, '"' | '«' | '»' | '„' | '“' | '”');
@@ -32,6 +35,10 @@ pub fn redact_message(message: &str) -> String {
     let end =
         message.char_indices().rfind(|(_, character)| is_quote(*character)).map(|(at, quote)| at + quote.len_utf8());
     let text = match start.zip(end) {
+        // A message that was cut short has lost the quote that ends its value.
+        Some((start, _)) if message.matches(is_quote).count() % 2 == 1 || message.len() > LONGEST_WHOLE => {
+            format!("{}\"?\"", &message[..start])
+        }
         Some((start, end)) => format!("{}\"?\"{}", &message[..start], &message[end..]),
         None => message.to_owned(),
     };

@@ -64,7 +64,7 @@ impl Refusal {
         let (_, rest) = message.split_once(RAISED).filter(|_| matches!(code, "42704" | "42602"))?;
         let mut parts = rest.split('|');
         let wanted = parts.next()?;
-        let code = ["42501", "0A000", "22023", "23502", "23503"].into_iter().find(|code| *code == wanted)?;
+        let code = ["42501", "0A000", "22023", "23502", "23503", "54000"].into_iter().find(|code| *code == wanted)?;
         let mut next = || parts.next().filter(|part| !part.is_empty()).map(str::to_owned);
         Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
     }

@@ -29,6 +29,7 @@ impl Registry {
     pub fn build(&self, name: &str, kind: &str, options: &Options) -> Option<Link> {
         let (_, build) = self.0.iter().find(|(known, _)| known == kind)?;
         let mut link = Link::shared(name, build(options));
+        link.places = Arc::new(options.places());
         link.shadow = options.flag("shadow").unwrap_or(false);
         link.traits.locked = options.flag("locked").unwrap_or(link.traits.locked);
         Some(link)

@@ -3,11 +3,12 @@
 use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use arelay_arel::{Expr, Kind, Statement, Strings, watch_literals};
+use arelay_arel::{Expr, Kind, Names, Role, Statement, Strings, UnknownSchema, watch_literals};
 
 use crate::catalog::Reader;
 use crate::context::{Reads, UNDEFINED_TABLE};
 use crate::effects::guard_computed_names;
+use crate::inspection::refusal_for;
 use crate::plan::Hook;
 use crate::template::{Template, literal_of};
 use crate::{Chain, Context, Effects, Finding, Holes, Link, Plan, Refusal, Scan, Source, Values, View, Wanted};
@@ -95,7 +96,10 @@ struct Run<'a> {
 impl<'a> Request<'a> {
     /// Whether the statement must be parsed.
     pub(crate) fn needs_tree(&self) -> bool {
-        let concerned = |link: &Link| guarded(&link.name, || Ok(link.middleware.concerns(self.source))).unwrap_or(true);
+        let concerned = |link: &Link| {
+            (link.is_strict() && !self.source.is_session_control())
+                || guarded(&link.name, || Ok(link.middleware.concerns(self.source))).unwrap_or(true)
+        };
         !self.source.scan.is_empty() && (self.chain.running().iter().any(concerned) || Effects::need_tree(self.source))
     }
 
@@ -198,6 +202,7 @@ impl Run<'_> {
         // A literal that is no constant in the tree is syntax, as in `float(24)`.
         self.pinned.fill(true);
         self.pin(statement.constant_locations(), false);
+        self.plan.cursor = statement.cursor();
         let (revision, verb) = (statement.revision(), statement.body().kind());
         let taken =
             if Effects::need_tree(source) { self.plan.effects.read(&statement, source.scan) } else { Vec::new() };
@@ -247,45 +252,77 @@ impl Run<'_> {
     }
 
     fn chain(&mut self, statement: &mut Statement) -> Result<(), Refusal> {
-        let (Request { source, chain, values, .. }, first) = (self.request, statement.revision());
-        for (index, link) in chain.running().iter().enumerate() {
-            let pristine = statement.revision() == first;
-            let concerned = !pristine || guarded(&link.name, || Ok(link.middleware.concerns(source)))?;
-            let mut trial = link.shadow.then(|| {
-                (
-                    statement.clone(),
-                    Plan { slots: self.plan.slots.clone(), written: self.plan.written.clone(), ..Plan::default() },
-                )
-            });
-            let (tree, plan) = trial.as_mut().map_or((&mut *statement, &mut self.plan), |(tree, plan)| (tree, plan));
-            let before = (tree.revision(), plan.hints.len(), plan.hidden.len());
-            let mut context =
-                Context { source, values, reader: self.reader, link, index, plan, reads: &mut self.reads, pristine };
-            let result =
-                guarded(&link.name, || if concerned { link.middleware.rewrite(tree, &mut context) } else { Ok(()) });
-            let changed = before != (tree.revision(), plan.hints.len(), plan.hidden.len());
-            if let Some((_, plan)) = &mut trial {
-                self.plan.slots = std::mem::take(&mut plan.slots);
-                self.plan.remarks.append(&mut plan.remarks);
-            }
-            if changed && !link.shadow {
-                // What a cache would answer is the statement as it saw it.
-                let is_outdated =
-                    |hook: &Hook| hook.answers && hook.link < index && chain.running()[hook.link].traits.comes_last;
-                self.plan.hooks.retain(|hook| !is_outdated(hook));
-            }
-            if changed || (link.shadow && result.is_err()) {
-                self.plan.findings.push(Finding { link: index, refusal: result.clone().err() });
-            }
-            if self.steps.is_some() {
-                let tree = trial.as_ref().map_or(&*statement, |(tree, _)| tree);
-                self.record(link, index, (changed && result.is_ok()).then_some(tree), result.clone().err());
-            }
-            if !link.shadow {
-                result?;
-            }
+        let (links, first) = (self.request.chain.running(), statement.revision());
+        // From here on no middleware brings in a table, so any of them can go first.
+        let bringers = links.iter().rposition(|link| link.traits.brings_tables).map_or(0, |last| last + 1);
+        let filters =
+            links.iter().skip(bringers).position(|link| link.traits.filters).map_or(links.len(), |at| bringers + at);
+        for index in 0..filters {
+            self.link(index, statement, first)?;
         }
-        Ok(())
+        let adds_writes = |index: &usize| {
+            let link = &links[*index];
+            !link.shadow && link.middleware.adds_writes(statement)
+        };
+        let (early, late): (Vec<_>, Vec<_>) = (filters..links.len()).partition(adds_writes);
+        early.into_iter().chain(late).try_for_each(|index| self.link(index, statement, first))
+    }
+
+    /// Runs one middleware. `first` is the statement's revision as the client sent it.
+    fn link(&mut self, index: usize, statement: &mut Statement, first: u64) -> Result<(), Refusal> {
+        let Request { source, chain, values, .. } = self.request;
+        let link = &chain.running()[index];
+        let pristine = statement.revision() == first;
+        let concerned = !pristine || guarded(&link.name, || Ok(link.middleware.concerns(source)))?;
+        let faulty = self.fault_of(link, statement);
+        let mut trial = link.shadow.then(|| {
+            let plan = Plan { slots: self.plan.slots.clone(), written: self.plan.written.clone(), ..Plan::default() };
+            (statement.clone(), plan)
+        });
+        let (tree, plan) = trial.as_mut().map_or((&mut *statement, &mut self.plan), |(tree, plan)| (tree, plan));
+        let before = (tree.revision(), plan.hints.len(), plan.hidden.len());
+        let (reader, reads) = (self.reader, &mut self.reads);
+        let mut context = Context { source, values, reader, chain, link, index, plan, reads, pristine };
+        let result = guarded(&link.name, || match faulty {
+            Some(refusal) => Err(refusal),
+            None if concerned => link.middleware.rewrite(tree, &mut context),
+            None => Ok(()),
+        });
+        let changed = before != (tree.revision(), plan.hints.len(), plan.hidden.len());
+        if let Some((_, plan)) = &mut trial {
+            self.plan.slots = std::mem::take(&mut plan.slots);
+            self.plan.remarks.append(&mut plan.remarks);
+        }
+        if changed && !link.shadow {
+            // What a cache would answer is the statement as it saw it.
+            let is_outdated =
+                |hook: &Hook| hook.answers && hook.link < index && chain.running()[hook.link].traits.comes_last;
+            self.plan.hooks.retain(|hook| !is_outdated(hook));
+        }
+        if changed || (link.shadow && result.is_err()) {
+            self.plan.findings.push(Finding { link: index, refusal: result.clone().err() });
+        }
+        if self.steps.is_some() {
+            let tree = trial.as_ref().map_or(&*statement, |(tree, _)| tree);
+            self.record(link, index, (changed && result.is_ok()).then_some(tree), result.clone().err());
+        }
+        if link.shadow { Ok(()) } else { result }
+    }
+
+    /// The refusal for a statement that a fault in the middleware's options leaves unprotected.
+    fn fault_of(&self, link: &Link, statement: &Statement) -> Option<Refusal> {
+        // Without a table there is no need to read the catalog, which would take a snapshot.
+        let uses_table = || match self.request.source.is_query() {
+            true => statement.query().kind(Kind::Table).exists(),
+            false => {
+                let names = Names::of_tables(statement, &UnknownSchema);
+                names.tables.iter().any(|table| !matches!(table.role, Role::Create | Role::Other))
+            }
+        };
+        if !link.needs_inspection() || link.left_out || !uses_table() {
+            return None;
+        }
+        refusal_for(&self.reader.flaws(link)?, link, statement, self.reader)
     }
 
     fn record(&mut self, link: &Link, index: usize, changed: Option<&Statement>, refusal: Option<Refusal>) {

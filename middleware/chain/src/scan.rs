@@ -191,7 +191,24 @@ impl<'a> Source<'a> {
             "show",
             "discard",
             "deallocate",
-        ])
+        ]) || self.is_prepare_transaction()
+    }
+
+    /// `PREPARE transaction AS ...` prepares a statement.
+    fn is_prepare_transaction(self) -> bool {
+        self.starts_with(&["prepare"]) && self.tokens().nth(2).is_some_and(|token| token.is_constant())
+    }
+
+    /// Whether the server may refuse it once another statement has run in its transaction.
+    pub fn may_need_own_transaction(self) -> bool {
+        let second_is = |words: &[&str]| {
+            let second = self.tokens().nth(1).map_or("", |token| token.text(self.sql));
+            words.iter().any(|word| second.eq_ignore_ascii_case(word))
+        };
+        self.starts_with(&["vacuum", "reindex", "cluster", "call", "do"])
+            || (self.starts_with(&["create", "alter", "drop"])
+                && (second_is(&["database", "tablespace", "system", "subscription"])
+                    || self.may_mention("concurrently")))
     }
 
     /// False only if no keyword or name in it can be `name`.

@@ -1,6 +1,7 @@
 //! Reads options so that every fault is reported, each with its line.
 
 mod document;
+mod places;
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 pub use document::{Document, Fault, read_text};
 use document::{Item, Value};
+pub(crate) use places::Places;
 
 /// `; did you mean "x"?` for the known name that is nearest, or the list of them if none is near.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
@@ -64,6 +66,10 @@ impl<'a> Options<'a> {
 
     pub fn line_of(&self, key: &str) -> usize {
         self.entries.iter().find(|(name, _)| name == key).map_or(self.line, |(_, item)| item.line)
+    }
+
+    pub(crate) fn places(&self) -> Places {
+        Places::new(self.entries, self.line)
     }
 
     pub fn has(&self, key: &str) -> bool {
