@@ -1,7 +1,9 @@
 -- Describes the relations and functions with the given names, as JSON.
 -- It runs under a client's search_path, so every name has its schema; mod.rs gives the operators theirs.
-WITH asked AS (
+WITH RECURSIVE asked AS (
     SELECT pg_catalog.convert_from(pg_catalog.decode($1, 'hex'), 'UTF8')::pg_catalog.json AS lists
+), path AS MATERIALIZED (
+    SELECT pg_catalog.current_setting('search_path') AS own
 ), schemas AS (
     SELECT n.oid, n.nspname FROM pg_catalog.pg_namespace n
     WHERE n.nspname = ANY (pg_catalog.array_cat(pg_catalog.current_schemas(true), ARRAY(
@@ -9,46 +11,87 @@ WITH asked AS (
 ), named AS NOT MATERIALIZED (
     SELECT c.oid, pg_catalog.json_build_object('schema', n.nspname, 'name', c.relname) AS name
     FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+), found AS MATERIALIZED (
+    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions
+    FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
+    WHERE c.relname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 1)::pg_catalog.name FROM asked))
+), attributes AS MATERIALIZED (
+    SELECT a.attrelid, a.attname, a.attnum, a.atttypid, a.atttypmod, a.attnotnull, a.attgenerated, a.attidentity,
+        a.attcollation, a.attisdropped
+    FROM pg_catalog.pg_attribute a WHERE a.attrelid = ANY (ARRAY(SELECT oid FROM found)) AND a.attnum > 0
+), layers AS (
+    -- Takes the domains off each type, one at a time. `plain` loses those of an array's elements too.
+    SELECT DISTINCT atttypid AS declared, atttypid AS base, atttypid AS plain, -1 AS modifier, false AS not_null, 0 AS depth
+    FROM attributes
+    UNION ALL
+    SELECT l.declared, CASE WHEN t.typtype = 'd' AND l.base = l.plain THEN t.typbasetype ELSE l.base END,
+        CASE WHEN t.typtype = 'd' THEN t.typbasetype ELSE b.typarray END,
+        GREATEST(l.modifier, t.typtypmod), l.not_null OR t.typnotnull, pg_catalog.int4inc(l.depth)
+    FROM layers l JOIN pg_catalog.pg_type t ON t.oid = l.plain
+    LEFT JOIN pg_catalog.pg_type e ON e.oid = t.typelem LEFT JOIN pg_catalog.pg_type b ON b.oid = e.typbasetype
+    WHERE t.typtype = 'd' OR b.typarray <> 0
+), columns AS MATERIALIZED (
+    SELECT a.*, l.base, l.plain, GREATEST(a.atttypmod, l.modifier) AS modifier, a.attnotnull OR l.not_null AS not_null
+    FROM attributes a JOIN (SELECT DISTINCT ON (declared) * FROM layers ORDER BY declared, depth DESC) l
+        ON l.declared = a.atttypid
+    WHERE NOT a.attisdropped
+), reads AS MATERIALIZED (
+    SELECT r.ev_class, r.ev_type, d.refobjid AS relation, d.refobjsubid AS attnum
+    FROM pg_catalog.pg_rewrite r, LATERAL (
+        SELECT d.refobjid, d.refobjsubid FROM pg_catalog.pg_depend d
+        WHERE d.classid = 2618 AND d.objid = r.oid AND d.refclassid = 1259 AND d.refobjid <> r.ev_class
+        -- The server records no dependency on its own tables, of which these two hold samples of values.
+        UNION ALL SELECT statistics, 0 FROM pg_catalog.unnest('{2619,3429}'::pg_catalog.oid[]) statistics
+        WHERE pg_catalog.strpos(r.ev_action::pg_catalog.text, pg_catalog.concat(':relid ', statistics, ' ')) > 0
+    ) d
+    WHERE r.ev_class = ANY (ARRAY(SELECT oid FROM found))
+), keys AS MATERIALIZED (
+    -- pg_constraint has no index on the referenced table, but each foreign key puts triggers on it.
+    SELECT k.*, ARRAY(
+            SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
+            ORDER BY pg_catalog.array_position(k.conkey, a.attnum)
+        ) AS own, ARRAY(
+            SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.confrelid AND a.attnum = ANY (k.confkey)
+            ORDER BY pg_catalog.array_position(k.confkey, a.attnum)
+        ) AS referenced, ARRAY(
+            -- Servers before 15 lack this column, and JSON finds that without an error.
+            SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
+                AND COALESCE(pg_catalog.jsonb_contains(pg_catalog.jsonb_strip_nulls(pg_catalog.to_jsonb(k))
+                    -> 'confdelsetcols', pg_catalog.to_jsonb(a.attnum)), true)
+        ) AS sets
+    FROM pg_catalog.pg_constraint k WHERE k.oid = ANY (ARRAY(
+        SELECT k.oid FROM pg_catalog.pg_constraint k
+        WHERE k.conrelid = ANY (ARRAY(SELECT oid FROM found)) AND k.contype = ANY ('{p,f}')
+        UNION SELECT g.tgconstraint FROM pg_catalog.pg_trigger g WHERE g.tgrelid = ANY (ARRAY(SELECT oid FROM found))))
 ), relations AS (
-    SELECT c.oid::pg_catalog.int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind,
+    SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
         c.relrowsecurity AS has_row_security,
         ARRAY(
             SELECT pg_catalog.json_build_object(
-                'name', a.attname, 'number', a.attnum, 'not_null', a.attnotnull, 'generated', a.attgenerated <> '',
-                'type_oid', t.oid::pg_catalog.int8, 'has_binary_form', t.typsend::pg_catalog.oid <> 0 AND NOT EXISTS (
-                    SELECT FROM pg_catalog.pg_type e WHERE e.oid = t.typelem AND e.typsend::pg_catalog.oid = 0),
-                'type_name', CASE WHEN t.typnamespace = 11 THEN pg_catalog.format_type(t.oid, -1)
-                    ELSE pg_catalog.format('%s.%I', t.typnamespace::pg_catalog.regnamespace, t.typname) END,
-                'exact', NOT EXISTS (
-                    SELECT FROM pg_catalog.pg_collation k WHERE k.oid = a.attcollation AND NOT k.collisdeterministic))
-            FROM pg_catalog.pg_attribute a
-            JOIN pg_catalog.pg_type declared ON declared.oid = a.atttypid
-            JOIN pg_catalog.pg_type t ON t.oid = (CASE WHEN declared.typtype = 'd' THEN declared.typbasetype ELSE declared.oid END)
-            WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum
+                'name', a.attname, 'number', a.attnum, 'not_null', a.not_null, 'generated', a.attgenerated <> '',
+                'type_oid', a.base::pg_catalog.int8,
+                'has_binary_form', (SELECT t.typsend::pg_catalog.oid <> 0 AND NOT EXISTS (
+                    SELECT FROM pg_catalog.pg_type e WHERE e.oid = t.typelem AND e.typsend::pg_catalog.oid = 0)
+                    FROM pg_catalog.pg_type t WHERE t.oid = a.base),
+                -- An interval's fields decide how its text is read, so it keeps them.
+                'type_name', (SELECT CASE WHEN t.oid = 1186 THEN pg_catalog.format_type(t.oid, a.modifier)
+                    WHEN t.typnamespace = 11 THEN pg_catalog.format_type(t.oid, -1)
+                    ELSE pg_catalog.format('%s.%I', t.typnamespace::pg_catalog.regnamespace, t.typname) END
+                    FROM pg_catalog.pg_type t WHERE t.oid = a.plain),
+                'exact', COALESCE((SELECT k.collisdeterministic FROM pg_catalog.pg_collation k WHERE k.oid = a.attcollation), true))
+            FROM columns a WHERE a.attrelid = c.oid ORDER BY a.attnum
         ) AS columns,
-        ARRAY(
-            SELECT a.attname FROM pg_catalog.pg_constraint k
-            JOIN pg_catalog.pg_attribute a ON a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
-            WHERE k.conrelid = c.oid AND k.contype = 'p' ORDER BY pg_catalog.array_position(k.conkey, a.attnum)
-        ) AS primary_key,
+        COALESCE((SELECT k.own FROM keys k WHERE k.conrelid = c.oid AND k.contype = 'p'), '{}') AS primary_key,
         ARRAY(
             SELECT pg_catalog.json_build_object(
                 'name', k.conname, 'table', (SELECT name FROM named WHERE oid = k.confrelid),
-                'columns', ARRAY(SELECT a.attname FROM pg_catalog.pg_attribute a
-                    WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
-                    ORDER BY pg_catalog.array_position(k.conkey, a.attnum)),
-                'references', ARRAY(SELECT a.attname FROM pg_catalog.pg_attribute a
-                    WHERE a.attrelid = k.confrelid AND a.attnum = ANY (k.confkey)
-                    ORDER BY pg_catalog.array_position(k.confkey, a.attnum)),
+                'columns', k.own, 'references', k.referenced,
                 'cascades', k.confdeltype = ANY ('{c,n,d}') OR k.confupdtype = ANY ('{c,n,d}'))
-            FROM pg_catalog.pg_constraint k
+            FROM keys k
             WHERE k.conrelid = c.oid AND k.contype = 'f' AND (k.conparentid = 0 OR c.relispartition) ORDER BY k.conname
         ) AS foreign_keys,
-        -- pg_constraint has no index on the referenced table, but each foreign key puts triggers on it.
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(
-                SELECT k.conrelid FROM pg_catalog.pg_trigger g JOIN pg_catalog.pg_constraint k ON k.oid = g.tgconstraint
-                WHERE g.tgrelid = c.oid AND k.confrelid = c.oid)) ORDER BY oid
+            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT k.conrelid FROM keys k WHERE k.confrelid = c.oid)) ORDER BY oid
         ) AS referenced_by,
         ARRAY(
             SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhparent FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid))
@@ -58,19 +101,60 @@ WITH asked AS (
         ) AS children,
         ARRAY(
             SELECT pg_catalog.json_build_object(
-                'table', (SELECT name FROM named WHERE oid = d.refobjid),
+                'table', (SELECT name FROM named WHERE oid = d.relation),
                 'columns', pg_catalog.array_remove(pg_catalog.array_agg(a.attname), NULL))
-            FROM pg_catalog.pg_rewrite r
-            JOIN pg_catalog.pg_depend d ON d.classid = 2618 AND d.objid = r.oid AND d.refclassid = 1259 AND d.refobjid <> c.oid
-            LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
-            WHERE r.ev_class = c.oid GROUP BY d.refobjid
+            FROM reads d LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = d.relation AND a.attnum = d.attnum
+            WHERE d.ev_class = c.oid GROUP BY d.relation
         ) AS reads,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r
             WHERE r.ev_class = c.oid AND pg_catalog.strpos(r.ev_action::pg_catalog.text, ':varattno 0 ') > 0) AS reads_whole_rows,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_type <> '1') AS has_rules,
-        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND NOT g.tgisinternal) AS has_triggers
-    FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
-    WHERE c.relname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 1)::pg_catalog.name FROM asked))
+        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND NOT g.tgisinternal) AS has_triggers,
+        -- The server prints a name without its schema if that is on the path. An array's items are evaluated in
+        -- order, so the path is empty for the third, and is then the client's again.
+        (ARRAY[(SELECT own FROM path), pg_catalog.set_config('search_path', '', true), pg_catalog.json_build_object(
+            'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM attributes a WHERE a.attrelid = c.oid AND a.attisdropped),
+            'columns', ARRAY(
+                SELECT pg_catalog.json_build_object(
+                    'name', a.attname, 'is_always_identity', a.attidentity = 'a',
+                    'category', (SELECT t.typcategory FROM pg_catalog.pg_type t WHERE t.oid = a.plain),
+                    'length', CASE WHEN a.plain = 1043 AND a.modifier > 4 THEN pg_catalog.int4mi(a.modifier, 4) END,
+                    'labels', ARRAY(SELECT e.enumlabel FROM pg_catalog.pg_enum e WHERE e.enumtypid = a.plain),
+                    'default', CASE WHEN a.attidentity <> '' THEN (
+                            SELECT pg_catalog.format('nextval(%L)', d.objid::pg_catalog.regclass) FROM pg_catalog.pg_depend d
+                            WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.refobjsubid = a.attnum
+                                AND d.classid = 1259 AND d.deptype = 'i' LIMIT 1)
+                        ELSE COALESCE(
+                            (SELECT pg_catalog.pg_get_expr(d.adbin, d.adrelid) FROM pg_catalog.pg_attrdef d
+                                WHERE d.adrelid = c.oid AND d.adnum = a.attnum),
+                            (SELECT pg_catalog.pg_get_expr(t.typdefaultbin, 0) FROM pg_catalog.pg_type t WHERE t.oid = a.atttypid)) END)
+                FROM columns a WHERE a.attrelid = c.oid ORDER BY a.attnum),
+            'unique_keys', ARRAY(
+                SELECT pg_catalog.json_build_object(
+                    'name', (SELECT relname FROM pg_catalog.pg_class WHERE oid = i.indexrelid), 'is_primary', i.indisprimary,
+                    'nulls_are_equal', COALESCE(pg_catalog.to_jsonb(i) -> 'indnullsnotdistinct', 'false'),
+                    'predicate', pg_catalog.pg_get_expr(i.indpred, i.indrelid),
+                    'parts', ARRAY(SELECT COALESCE(pg_catalog.pg_get_indexdef(i.indexrelid, part, false), 'NULL')
+                        FROM pg_catalog.unnest(ARRAY(SELECT pg_catalog.generate_series(1, i.indnkeyatts::pg_catalog.int4))) part))
+                FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisunique AND i.indisvalid ORDER BY i.indexrelid),
+            'references', ARRAY(
+                SELECT pg_catalog.json_build_object(
+                    'name', k.conname, 'table', (SELECT name FROM named WHERE oid = k.conrelid), 'columns', k.own,
+                    'references', k.referenced, 'on_delete', k.confdeltype, 'on_update', k.confupdtype, 'sets', k.sets,
+                    'is_deferred', k.condeferred)
+                FROM keys k WHERE k.confrelid = c.oid AND NOT EXISTS (
+                    SELECT FROM keys parent WHERE parent.oid = k.conparentid AND parent.confrelid = c.oid) ORDER BY k.oid),
+            'rules', ARRAY(
+                SELECT pg_catalog.json_build_object('event', d.ev_type, 'reads', pg_catalog.array_agg(
+                    (SELECT name FROM named WHERE oid = d.relation)))
+                FROM (SELECT DISTINCT ev_type, relation FROM reads WHERE ev_class = c.oid) d GROUP BY d.ev_type),
+            'view', CASE WHEN c.relkind = 'v' AND c.oid > 16383 THEN pg_catalog.json_build_object(
+                'definition', pg_catalog.pg_get_viewdef(c.oid),
+                'has_check_option', pg_catalog.strpos(pg_catalog.concat(c.reloptions), 'check_option=') > 0,
+                'is_barrier', COALESCE((SELECT o.option_value::pg_catalog.bool FROM pg_catalog.pg_options_to_table(c.reloptions) o
+                    WHERE o.option_name = 'security_barrier'), false)) END
+        )::pg_catalog.text, pg_catalog.set_config('search_path', (SELECT own FROM path), true)])[3]::pg_catalog.json AS details
+    FROM found c
 ), functions AS (
     SELECT n.nspname AS schema, p.proname AS name, p.prokind = 'a' AS is_aggregate, p.proretset AS returns_set,
         p.provolatile = 'v' AS is_volatile, t.typtype <> ALL ('{c,p,d}') AS is_scalar,

@@ -1,13 +1,15 @@
 //! Reads the catalog over whatever connection is at hand, and shares it for each database.
 
+mod survey;
+
 use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Instant;
 
-use arelay_arel::SearchPath;
-use arelay_chain::{Catalog, Facts, Found, Link, Question, Refusal, Rows, View, Wanted};
+use arelay_arel::{Details, Function, Relation, SearchPath};
+use arelay_chain::{Catalog, Facts, Flaw, Found, Link, Question, Refusal, Rows, Survey, Unread, View, Wanted};
 use serde::Deserialize;
 
 use crate::lock;
@@ -57,21 +59,40 @@ impl Databases {
     }
 }
 
-static LOOKUP: LazyLock<String> = LazyLock::new(|| {
-    let lines = include_str!("lookup.sql").lines().map(str::trim).filter(|line| !line.starts_with("--"));
+/// SQL on one line, with operators that no search path can redirect.
+fn qualified(sql: &str) -> String {
+    let lines = sql.lines().map(str::trim).filter(|line| !line.starts_with("--"));
     let words = lines.flat_map(|line| line.split(' ')).map(|word| match word {
         "=" | "<>" | ">" | "->" => format!("OPERATOR(pg_catalog.{word})"),
         _ => word.to_owned(),
     });
-    format!("/* arelay: catalog */ {}", words.collect::<Vec<_>>().join(" "))
-});
+    words.collect::<Vec<_>>().join(" ")
+}
+
+fn as_hex(text: &str) -> String {
+    let mut hex = String::new();
+    for byte in text.bytes() {
+        let _ = write!(hex, "{byte:02x}");
+    }
+    hex
+}
+
+static LOOKUP: LazyLock<String> =
+    LazyLock::new(|| format!("/* arelay: catalog */ {}", qualified(include_str!("lookup.sql"))));
 
 #[derive(Deserialize)]
 struct Reply {
-    #[serde(flatten)]
-    found: Found,
+    relations: Vec<Described>,
+    functions: Vec<Arc<Function>>,
     seconds_old: f64,
     has_ddl: bool,
+}
+
+#[derive(Deserialize)]
+struct Described {
+    #[serde(flatten)]
+    relation: Arc<Relation>,
+    details: Arc<Details>,
 }
 
 /// The questions that give a view what a rewrite wanted. Both ways they use UTF-8 as bytes, so the client's
@@ -79,13 +100,15 @@ struct Reply {
 pub struct Lookup {
     pub questions: Vec<Question>,
     wanted: Wanted,
+    surveys: Vec<Survey>,
     /// The middlewares whose facts are asked for, if any facts are.
     facts: Option<Vec<Arc<str>>>,
 }
 
 impl Lookup {
-    pub fn new(view: &View, wanted: Wanted, links: &[Link]) -> Self {
-        let mut lookup = Self { questions: Vec::new(), wanted, facts: None };
+    pub fn new(view: &View, unread: Unread, links: &[Link]) -> Self {
+        let surveys = unread.surveys.into_iter().collect();
+        let mut lookup = Self { questions: Vec::new(), wanted: unread.names, surveys, facts: None };
         if !view.has_facts() {
             let (names, facts): (Vec<_>, String) = links
                 .iter()
@@ -101,19 +124,16 @@ impl Lookup {
             lookup.facts = Some(names);
         }
         let Wanted { relations, functions } = &lookup.wanted;
-        if !relations.is_empty() || !functions.is_empty() {
-            let schemas: Vec<_> = relations.iter().chain(functions).filter_map(|(schema, _)| schema.as_ref()).collect();
+        // It also tells whether what the surveys see may be shared.
+        if !relations.is_empty() || !functions.is_empty() || !lookup.surveys.is_empty() {
+            let named = relations.iter().chain(functions).filter_map(|(schema, _)| schema.as_ref());
+            let schemas: Vec<_> = named.chain(view.search_path().unwrap_or_default()).collect();
             let [relations, functions] =
                 [relations, functions].map(|names| names.iter().map(|(_, name)| name).collect::<Vec<_>>());
-            let hex = serde_json::json!([schemas, relations, functions]).to_string().bytes().fold(
-                String::new(),
-                |mut hex, byte| {
-                    let _ = write!(hex, "{byte:02x}");
-                    hex
-                },
-            );
-            lookup.questions.push(Question { sql: LOOKUP.clone(), parameters: vec![hex], formats: vec![1] });
+            let lists = as_hex(&serde_json::json!([schemas, relations, functions]).to_string());
+            lookup.questions.push(Question { sql: LOOKUP.clone(), parameters: vec![lists], formats: vec![1] });
         }
+        lookup.questions.extend(lookup.surveys.iter().map(survey::question));
         lookup
     }
 
@@ -137,10 +157,35 @@ impl Lookup {
             if !view.shares_nothing() && (reply.has_ddl || reply.seconds_old > started.elapsed().as_secs_f64()) {
                 view.restart_own(true);
             }
-            view.learn(&self.wanted, &reply.found);
+            let mut found = Found { relations: Vec::new(), functions: reply.functions };
+            for Described { relation, details } in reply.relations {
+                view.learn_details(&relation, details);
+                found.relations.push(relation);
+            }
+            view.learn(&self.wanted, &found);
+        }
+        for (survey, text) in self.surveys.into_iter().zip(texts) {
+            view.learn_survey(survey, serde_json::from_slice(text).map_err(unreadable)?);
         }
         Ok(())
     }
+}
+
+/// Inspects the middlewares that have not been, or says what they must read first.
+pub fn inspect(view: &View, links: &[Link], mut report: impl FnMut(&Link, &[Flaw])) -> Result<(), Unread> {
+    let mut all: Option<Unread> = None;
+    for link in links.iter().filter(|link| view.flaws(link).is_none()) {
+        match view.inspect(link) {
+            Ok(flaws) => report(link, &flaws),
+            Err(unread) => {
+                let all = all.get_or_insert_default();
+                all.names.relations.extend(unread.names.relations);
+                all.names.functions.extend(unread.names.functions);
+                all.surveys.extend(unread.surveys);
+            }
+        }
+    }
+    all.map_or(Ok(()), Err)
 }
 
 /// Views on views take one round each.

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arelay_arel::Strings;
-use arelay_chain::{Chain, Refusal, Request, Scan, Source, Step, View, Wanted};
+use arelay_chain::{Chain, Flaw, Link, Refusal, Request, Scan, Source, Step, Unread, View};
 use clap::Args;
 
-use crate::catalog::{Lookup, MOST_ROUNDS, too_many_rounds};
+use crate::catalog::{self, Lookup, MOST_ROUNDS, too_many_rounds};
 use crate::config::Config;
 use crate::connect::Direct;
 use crate::session::Client;
@@ -69,12 +69,17 @@ impl Explained {
 
 impl Desk {
     pub fn new(config: Arc<Config>, who: Who) -> Self {
-        Self { config, who, catalog: Catalog::Untried, view: View::default() }
+        Self { config, who, catalog: Catalog::Untried, view: View::inspecting() }
     }
 
     /// Why there is no catalog, if one was needed.
     pub fn offline(&self) -> Option<&str> {
         if let Catalog::Offline(reason) = &self.catalog { Some(reason) } else { None }
+    }
+
+    /// The database whose catalog it reads.
+    pub fn database(&self) -> String {
+        self.names(&self.who).1
     }
 
     fn names(&self, who: &Who) -> (String, String) {
@@ -118,7 +123,7 @@ impl Desk {
     }
 
     /// Runs `work` until it has all that it wants of the catalog. It gets no view if there is none.
-    pub async fn consult<T>(&mut self, work: impl Fn(Option<&View>) -> Result<T, Wanted>) -> Result<T, String> {
+    pub async fn consult<T>(&mut self, work: impl Fn(Option<&View>) -> Result<T, Unread>) -> Result<T, String> {
         for _ in 0..MOST_ROUNDS {
             let wanted = match work(self.offline().is_none().then_some(&self.view)) {
                 Ok(result) => return Ok(result),
@@ -139,6 +144,16 @@ impl Desk {
         Err(too_many_rounds().message)
     }
 
+    /// What each middleware's options come to in the database. Without a catalog there is nothing.
+    pub async fn inspect(&mut self, links: &[Link]) -> Result<Vec<(Link, Arc<[Flaw]>)>, String> {
+        self.consult(|view| {
+            let Some(view) = view else { return Ok(Vec::new()) };
+            catalog::inspect(view, links, |_, _| {})?;
+            Ok(links.iter().filter_map(|link| Some((link.clone(), view.flaws(link)?))).collect())
+        })
+        .await
+    }
+
     pub async fn explain(&mut self, sql: &str, who: &Who) -> Result<Result<Explained, Refusal>, String> {
         let (user, database) = self.names(who);
         let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
@@ -151,8 +166,12 @@ impl Desk {
             Err(refusal) => return Ok(Err(refusal)),
         };
         let limits = self.config.limits.statement;
+        self.view.set_search_path(chain.search_path(&values));
+        self.inspect(chain.links()).await?;
         let steps = self
-            .consult(|view| Request { source, chain: &chain, values: &values, view, widths: &[], limits }.explain())
+            .consult(
+                |view| Ok(Request { source, chain: &chain, values: &values, view, widths: &[], limits }.explain()?),
+            )
             .await?;
         Ok(steps.map(|steps| Explained { chain, steps }))
     }

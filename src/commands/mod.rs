@@ -1,6 +1,7 @@
 //! The command line.
 
 mod cases;
+mod check;
 mod desk;
 mod explain;
 
@@ -129,7 +130,7 @@ impl Command {
                 let sources = place.sources(registry, listen);
                 server::run(Config::load(&sources, None)?, sources).await
             }
-            Self::Check { place, who } => check(Desk::new(place.load(registry)?, who)).await,
+            Self::Check { place, who } => check::run(Desk::new(place.load(registry)?, who)).await,
             Self::Explain(explain) => explain.run(registry).await,
             Self::Test { place, who, files } => cases::run(Desk::new(place.load(registry)?, who), &files).await,
             Self::Health { place, ready } => {
@@ -144,27 +145,4 @@ impl Command {
             }
         }
     }
-}
-
-async fn check(mut desk: Desk) -> Result<(), String> {
-    let (config, mut faults) = (desk.config.clone(), Vec::new());
-    for link in &config.links {
-        let found = desk
-            .consult(|view| view.map_or(Ok(Vec::new()), |view| view.consult(|schema| link.middleware.check(schema))))
-            .await?;
-        faults.extend(found.into_iter().map(|fault| format!("middleware.{}: {fault}", link.name)));
-    }
-    if let Some(reason) = desk.offline() {
-        note(format!(
-            "The tables and columns that middlewares name were not checked, because the catalog could not be read: {reason}"
-        ));
-    }
-    if !faults.is_empty() {
-        return Err(faults.join("\n"));
-    }
-    let file =
-        config.files.first().map_or_else(|| "the default configuration".to_owned(), |file| file.display().to_string());
-    let chain = Some(config.chain.to_string()).filter(|chain| !chain.is_empty()).unwrap_or_else(|| "empty".to_owned());
-    say(format!("{file} is valid. Chain: {chain}. Rules: {}.", config.rules.len()));
-    Ok(())
 }

@@ -12,11 +12,15 @@ pub struct Links<'a> {
     links: Vec<Link>,
     /// The tables that are at fault, which need no second complaint where they are named.
     broken: Vec<String>,
+    /// How many of the links, from the first, have a table.
+    with_table: usize,
+    strict: bool,
 }
 
 impl<'a> Links<'a> {
     pub fn read(options: &Options, registry: &'a Registry, previous: Option<&'a Config>) -> Self {
-        let mut links = Self { registry, previous, links: Vec::new(), broken: Vec::new() };
+        let strict = options.flag("strict").unwrap_or(false);
+        let mut links = Self { registry, previous, links: Vec::new(), broken: Vec::new(), with_table: 0, strict };
         let tables = options.table("middleware");
         for name in tables.keys() {
             let table = tables.table(name);
@@ -25,7 +29,7 @@ impl<'a> Links<'a> {
             }
             let kind = table.text("type");
             match registry.build(name, kind.as_deref().unwrap_or(name), &table) {
-                Some(link) => links.links.push(link),
+                Some(link) => drop(links.add(link)),
                 None => {
                     let (key, wanted) = kind.as_deref().map_or(("", name), |kind| ("type", kind));
                     let own = if kind.is_none() { " (a name of your own needs a type)" } else { "" };
@@ -38,7 +42,23 @@ impl<'a> Links<'a> {
                 }
             }
         }
+        links.with_table = links.links.len();
         links
+    }
+
+    fn add(&mut self, link: Link) -> Link {
+        let mut link = if self.strict { link.made_strict() } else { link };
+        let mut earlier = self.previous.into_iter().flat_map(|config| &config.links);
+        if let Some(earlier) = earlier.find(|earlier| earlier.name == link.name) {
+            link.counters = earlier.counters.clone();
+        }
+        self.links.push(link.clone());
+        link
+    }
+
+    /// The middlewares that have a table.
+    pub fn with_table(&self) -> &[Link] {
+        &self.links[..self.with_table]
     }
 
     /// A type needs no table when its defaults suit.
@@ -52,7 +72,8 @@ impl<'a> Links<'a> {
         )
     }
 
-    pub fn find(&mut self, name: &str) -> Result<Option<Link>, String> {
+    /// `line` is where it is named.
+    fn find(&mut self, name: &str, line: usize) -> Result<Option<Link>, String> {
         if let Some(link) = self.links.iter().find(|link| &*link.name == name) {
             return Ok(Some(link.clone()));
         }
@@ -63,29 +84,20 @@ impl<'a> Links<'a> {
         let link = self
             .with_defaults(name)
             .ok_or_else(|| format!("unknown middleware \"{name}\"{}", nearest(name, known)))??;
-        self.links.push(link.clone());
-        Ok(Some(self.with_counters(link)))
+        Ok(Some(self.add(link.named_at(line))))
     }
 
     /// The middlewares that a key lists.
     pub fn named(&mut self, options: &Options, key: &str) -> Option<Vec<Link>> {
         let names = options.list(key)?;
-        let links = names
-            .iter()
-            .filter_map(|name| self.find(name).map_err(|problem| options.fault(key, problem)).ok().flatten());
-        Some(links.collect::<Vec<_>>().into_iter().map(|link| self.with_counters(link)).collect())
-    }
-
-    fn with_counters(&self, mut link: Link) -> Link {
-        let earlier =
-            self.previous.into_iter().flat_map(|config| &config.links).find(|earlier| earlier.name == link.name);
-        earlier.into_iter().for_each(|earlier| link.counters = earlier.counters.clone());
-        link
+        let line = options.line_of(key);
+        let find = |name: &String| self.find(name, line).map_err(|problem| options.fault(key, problem)).ok().flatten();
+        Some(names.iter().filter_map(find).collect())
     }
 
     /// All of them, with the types that nothing names but that a client could add.
     pub fn finish(mut self) -> Vec<Link> {
-        self.registry.types().for_each(|kind| drop(self.find(kind)));
-        self.links.iter().map(|link| self.with_counters(link.clone())).collect()
+        self.registry.types().for_each(|kind| drop(self.find(kind, 0)));
+        self.links
     }
 }

@@ -41,11 +41,14 @@ pub struct Config {
     pub chain: Chain,
     /// Every middleware that a chain can name.
     pub links: Vec<Link>,
+    /// Those that have a table, and are in no chain unless a client adds them.
+    pub unused: Vec<Link>,
     /// Whether any of them depends on the session's settings.
     pub has_facts: bool,
     pub rules: Vec<Rule>,
     pub keys: Vec<Key>,
     pub shapes: Shapes,
+    file: Option<PathBuf>,
     /// The files that it was read from.
     pub files: Vec<PathBuf>,
 }
@@ -88,6 +91,10 @@ impl Config {
         let named = links.named(options, "chain").unwrap_or_default();
         let rules: Vec<_> =
             options.tables("rule").into_iter().map(|table| (Rule::read(&table, &mut links), table)).collect();
+        let is_used = |link: &&Link| {
+            named.iter().chain(rules.iter().flat_map(|(rule, _)| rule.adds())).any(|used| used.name == link.name)
+        };
+        let unused = links.with_table().iter().filter(|link| !is_used(link)).cloned().collect();
         let links = links.finish();
         let empty = Chain::keeping(links.iter().filter(|link| link.traits.stays && !link.shadow).cloned());
         let chain = empty.append(named).map_err(|refusal| options.fault("chain", refusal.message)).unwrap_or(empty);
@@ -106,12 +113,49 @@ impl Config {
             chain,
             has_facts: links.iter().any(|link| link.middleware.fact().is_some()),
             links,
+            unused,
             rules: rules.into_iter().map(|(rule, _)| rule).collect(),
             keys: Key::read_all(&options.table("context")),
             shapes: Shapes::new(limits.shape_cache_bytes),
             limits,
+            file: sources.file.clone(),
             files: Vec::new(),
         }
+    }
+
+    /// The file's name, for messages.
+    pub fn name(&self) -> String {
+        self.file.as_ref().map_or_else(|| "the default configuration".to_owned(), |file| file.display().to_string())
+    }
+
+    /// What is allowed, and probably not meant.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.unused.iter().map(|link| {
+            let (file, line, name) = (self.name(), link.line(), &link.name);
+            format!(
+                "{file}:{line}: warning: middleware.{name} is in no chain, so it does nothing unless a client adds it"
+            )
+        })
+    }
+
+    pub fn log_warnings(&self) {
+        self.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    }
+
+    /// The middlewares that the chain and the rules can give a client of the database.
+    pub fn links_in(&self, database: &str) -> Vec<Link> {
+        let mut chain = self.chain.clone();
+        let mut links = Vec::new();
+        for rule in self.rules.iter().filter(|rule| rule.may_match_in(database)) {
+            if rule.always_matches_in(database) {
+                chain = rule.apply(chain.clone()).unwrap_or(chain);
+            } else {
+                links.extend(rule.adds().cloned());
+            }
+        }
+        let is_given =
+            |link: &&Link| chain.position(&link.name).is_some() || links.iter().any(|other| other.name == link.name);
+        self.links.iter().filter(is_given).cloned().collect()
     }
 
     /// The context key that a setting stands for, if any. The name is in lower case.

@@ -1,6 +1,6 @@
 //! `[[rule]]`: a chain and a context for some clients.
 
-use arelay_chain::{Chain, Operator, OperatorKind, Options, Refusal};
+use arelay_chain::{Chain, Link, Operator, OperatorKind, Options, Refusal};
 
 use super::links::Links;
 use super::sections::key_name;
@@ -44,6 +44,25 @@ impl Rule {
             .iter()
             .zip(client)
             .all(|(names, name)| names.as_ref().is_none_or(|names| names.iter().any(|known| known == name)))
+    }
+
+    /// The middlewares that it can put into a chain.
+    pub fn adds(&self) -> impl Iterator<Item = &Link> {
+        self.operators
+            .iter()
+            .filter(|operator| operator.kind != OperatorKind::Except)
+            .flat_map(|operator| &operator.links)
+    }
+
+    /// Whether it matches some client of the database.
+    pub fn may_match_in(&self, database: &str) -> bool {
+        let [_, databases, _] = &self.conditions;
+        databases.as_ref().is_none_or(|names| names.iter().any(|name| name == database))
+    }
+
+    /// Whether it matches every client of the database.
+    pub fn always_matches_in(&self, database: &str) -> bool {
+        matches!(self.conditions, [None, _, None]) && self.may_match_in(database)
     }
 
     /// A client chooses its application name, so a rule that asks for nothing else has only a client's rights.

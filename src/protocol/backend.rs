@@ -125,7 +125,15 @@ impl ErrorResponse {
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
-        frame(out, b'E', |out| {
+        self.encode_as(b'E', out);
+    }
+
+    pub fn encode_as_notice(&self, out: &mut Vec<u8>) {
+        self.encode_as(b'N', out);
+    }
+
+    fn encode_as(&self, tag: u8, out: &mut Vec<u8>) {
+        frame(out, tag, |out| {
             for (letter, text) in &self.0 {
                 out.push(*letter);
                 put_text(out, text);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use arelay_chain::{Counters, Shapes};
 
 use super::Proxy;
+use super::faults::Faults;
 
 /// The upper bounds of the latency's buckets, in microseconds.
 const BUCKETS: [u64; 12] =
@@ -92,6 +93,19 @@ pub fn render(proxy: &Proxy) -> String {
     let findings = each(",outcome=\"rewrite\"", |counters| &counters.shadow_rewrites)
         .chain(each(",outcome=\"refusal\"", |counters| &counters.shadow_refusals));
     page.family("shadow_findings_total", "What a middleware in shadow would have done.", findings);
+
+    let faults = |count: fn(&Faults, &str) -> u64| {
+        config
+            .links
+            .iter()
+            .map(move |link| (format!("{{middleware=\"{}\"}}", link.name), count(&proxy.faults, &link.name)))
+    };
+    page.family(
+        "policy_faults",
+        "Faults that a middleware's options have now, in all databases.",
+        faults(Faults::standing),
+    );
+    page.family("policy_faults_total", "Faults that have been found in a middleware's options.", faults(Faults::found));
 
     let shapes = &config.shapes;
     page.single(

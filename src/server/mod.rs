@@ -1,6 +1,7 @@
 //! The running proxy: its listener, its threads, and what its sessions share.
 
 mod admin;
+mod faults;
 mod listener;
 mod metrics;
 mod reload;
@@ -14,6 +15,7 @@ use arc_swap::ArcSwap;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::probe;
+use self::faults::Faults;
 use self::listener::Listener;
 use self::metrics::Metrics;
 pub use self::sessions::{Registration, Seat};
@@ -26,6 +28,7 @@ pub struct Proxy {
     config: ArcSwap<Config>,
     config_version: AtomicU64,
     pub databases: Databases,
+    pub faults: Faults,
     pub sessions: Sessions,
     /// Those that have sent their startup message, and those that have not logged in yet.
     pub clients: Seats,
@@ -42,6 +45,7 @@ impl Proxy {
             config_version: AtomicU64::new(config.version),
             config: ArcSwap::new(config),
             databases: Databases::default(),
+            faults: Faults::default(),
             sessions: Sessions::default(),
             clients: Seats::default(),
             visitors: Seats::default(),
@@ -119,6 +123,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     if config.chain.links().is_empty() && config.rules.is_empty() {
         tracing::warn!("the chain is empty, so statements pass through unchanged");
     }
+    config.log_warnings();
     drop(config);
     tokio::spawn(reload::watch(proxy.clone(), sources, hangup));
     tokio::select! {

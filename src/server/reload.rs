@@ -61,6 +61,9 @@ fn reload(proxy: &Proxy, sources: &Sources) -> Option<Arc<Config>> {
     proxy.metrics.retire(&old.shapes);
     proxy.config.store(new.clone());
     proxy.config_version.store(new.version, Ordering::Release);
+    // The new options are inspected against the database as it is now.
+    proxy.databases.refresh();
+    new.log_warnings();
     // Idle sessions let go of the old configuration, with its cache.
     proxy.sessions.wake_all();
     proxy.metrics.reloads.fetch_add(1, Ordering::Relaxed);

@@ -13,7 +13,7 @@ impl Session {
     /// Brings an answer into the form that the client expects, and shows it to the observers.
     /// `described` is what the server has told the client of the result.
     fn finish_answer(
-        &self,
+        &mut self,
         mut answer: Answer,
         mut watch: Watch,
         plan: &Plan,
@@ -59,6 +59,7 @@ impl Session {
         }
         answer.tag.retain(|character| character != '\0');
         watch.finish(Some(&answer.tag), None);
+        self.warn_if_capped(plan, answer.rows.len() as u64);
         Ok(answer)
     }
 
@@ -159,6 +160,7 @@ impl Session {
     /// Answers the whole batch, so that the server never hears of it.
     fn retract(&mut self, answer: &Answer) {
         self.server.output.clear();
+        self.local_path.doubt();
         while let Some(expect) = self.queue.pop_front() {
             match expect.kind {
                 _ if expect.mode == Mode::Silent => {}

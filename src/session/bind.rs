@@ -28,6 +28,7 @@ impl Session {
             let inner =
                 if served.plan.effects.command.is_some() { Box::pin(self.executed_by(run)).await? } else { None };
             count = self.context_values(&served, &bind, &name, &mut extra)?;
+            self.set_path_for(run)?;
             let plan = &inner.as_ref().unwrap_or(&served).plan;
             let prepared = self.ledger.get(&name).ok_or_else(malformed)?;
             if plan.trims_result() {
@@ -37,7 +38,17 @@ impl Session {
             let (types, batch) = (prepared.types.clone(), self.batches.0);
             let bind = (read && rest.is_none()).then(|| protocol::body(frame).to_vec());
             (expect.plan, expect.text) = (Some(served.plan.clone()), Some(served.text.clone()));
-            entry = Some(Portal { served, inner, types, bind, batch, started: false, watch: None, answer: None });
+            entry = Some(Portal {
+                served,
+                inner,
+                types,
+                bind,
+                batch,
+                started: false,
+                fetched: 0,
+                watch: None,
+                answer: None,
+            });
         }
         if rest.is_none() && (count > 0 || formats.is_some()) {
             let (values, own_formats) = bind.split().ok_or_else(malformed)?;

@@ -76,7 +76,7 @@ impl Session {
         let since = Some(Instant::now());
         if !self.assumed.in_block && !self.skipping && !self.transaction.participants.is_empty() {
             match self.before_commit().await {
-                Err(Stop::Refused(refusal)) => self.send_failure(*refusal),
+                Err(Stop::Refused(refusal)) => self.send_failure(*refusal, None),
                 Err(stop @ Stop::End(_)) => return Err(stop),
                 _ => {}
             }

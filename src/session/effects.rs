@@ -145,6 +145,9 @@ impl Session {
     pub(super) fn assume(&mut self, run: &Run, intent: Intent, expect: &mut Expect) {
         let effects = &run.plan.effects;
         self.reading.stale |= intent.changes_reading;
+        if !effects.is_empty() {
+            self.local_path.doubt();
+        }
         if intent.changes_facts {
             self.forget_facts();
             (self.facts_changed, self.unsettled) = (true, true);

@@ -3,7 +3,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use arelay_chain::{Refusal, Scan, Source};
+use arelay_arel::TableName;
+use arelay_chain::{Refusal, Scan, ServerError, Source, guarded};
 
 use super::expect::{Expect, Kind, Mode, Text};
 use super::ledger::Undo;
@@ -16,6 +17,12 @@ use crate::protocol::frontend::{self, OWN_NAME};
 pub const FAILING_SQL: &str = "SELECT 'refused by arelay'::pg_catalog.int4";
 const FAILING_CODE: &str = "22P02";
 
+/// The server parses a whole text before it runs any of it. So this gives its syntax error if it finds one,
+/// and otherwise fails before the client's text runs.
+pub fn failing_before(text: &str) -> String {
+    format!("{FAILING_SQL};{text}")
+}
+
 impl Session {
     /// Ends the message at hand with an error.
     pub(super) async fn fail(&mut self, tag: u8, stop: Stop) -> Flow {
@@ -23,7 +30,11 @@ impl Session {
             Stop::End(_) => Err(stop),
             _ if matches!(tag, b'Q' | b'F') => self.fail_query(stop).await,
             Stop::Refused(refusal) if !self.skipping => {
-                self.send_failure(*refusal);
+                self.send_failure(*refusal, None);
+                Ok(())
+            }
+            Stop::Unparsable(refusal, text) if !self.skipping => {
+                self.send_failure(*refusal, Some(&text));
                 Ok(())
             }
             Stop::Failed(error) => {
@@ -36,14 +47,17 @@ impl Session {
     }
 
     /// Fails the open batch. Nothing more of it is sent, whether or not the error has come yet.
-    pub(super) fn send_failure(&mut self, refusal: Refusal) {
+    pub(super) fn send_failure(&mut self, refusal: Refusal, unparsable: Option<&str>) {
         self.count_refusal(&refusal);
         // PgBouncer keeps the name of a Parse that failed, and itself confirms a text that is still on its way.
-        let sql = format!("{FAILING_SQL} /* {} */", self.batches.0);
+        let sql = unparsable.map_or_else(|| format!("{FAILING_SQL} /* {} */", self.batches.0), failing_before);
         frontend::close(&mut self.server.output, b'S', OWN_NAME.as_bytes());
         self.expect(Expect::new(Kind::Close, Mode::Silent));
-        frontend::parse(&mut self.server.output, OWN_NAME.as_bytes(), sql.as_bytes(), &[]);
-        self.expect(Expect::new(Kind::Parse, Mode::Silent).with(|rare| rare.refusal = Some(refusal)));
+        frontend::parse(&mut self.server.output, OWN_NAME.as_bytes(), &self.reading.encoding.encode_lossy(&sql), &[]);
+        self.expect(Expect::new(Kind::Parse, Mode::Silent).with(|rare| {
+            rare.refusal = Some(refusal);
+            rare.shows_text = unparsable.is_some();
+        }));
         self.skipping = true;
     }
 
@@ -55,6 +69,8 @@ impl Session {
     pub(super) fn on_error(&mut self, mut error: ErrorResponse) -> Flow {
         self.incoming.copying = false;
         self.spoil_transaction();
+        self.local_path.doubt();
+        self.amend(&mut error);
         // The commit failed, so the client must not get the CommandComplete that waited for it.
         self.client.drop_held();
         let Some(failed) = self.queue.front().filter(|_| !error.is_fatal()) else {
@@ -121,6 +137,32 @@ impl Session {
         }
     }
 
+    /// Lets the session's middlewares take an error's detail out, or give it a hint.
+    fn amend(&mut self, error: &mut ErrorResponse) {
+        let Ok(chain) = self.who.chain(&self.confirmed, &[]).or_else(|_| self.who.ruled()) else { return };
+        let encoding = self.reading.encoding;
+        let field = |letter| error.get(letter).map(|text| encoding.decode_lossy(text).into_owned());
+        let mut seen = ServerError::default();
+        seen.code = error.code().into_owned();
+        seen.table = field(b't').map(|name| TableName { schema: field(b's'), name });
+        seen.constraint = field(b'n');
+        // COPY's own context only names the line of the client's data.
+        seen.is_nested = field(b'W').is_some_and(|context| !context.starts_with("COPY "));
+        for link in chain.links().iter().filter(|link| !link.shadow) {
+            let shown = guarded(&link.name, || {
+                self.view.glance(|schema| link.middleware.on_error(&mut seen, schema));
+                Ok(())
+            });
+            seen.hides_detail |= shown.is_err();
+        }
+        if seen.hides_detail {
+            error.remove(b'D');
+        }
+        if let Some(hint) = seen.hint {
+            error.set(b'H', encoding.encode_lossy(&hint));
+        }
+    }
+
     fn explained(&self, mut error: ErrorResponse, failed: &Expect) -> ErrorResponse {
         let encoding = self.reading.encoding;
         // In a failed transaction the server's own error is the right one, except for those that it would find first.
@@ -128,8 +170,19 @@ impl Session {
             error.code() == FAILING_CODE
                 || (error.code() == "25P02" && matches!(refusal.code, "42601" | "26000" | "08P01"))
         };
-        if let Some(refusal) = failed.rare.as_ref().and_then(|rare| rare.refusal.as_ref()).filter(meant) {
-            return ErrorResponse::of(refusal, "ERROR", encoding);
+        if let Some(refusal) = failed.rare.as_ref().and_then(|rare| rare.refusal.as_ref()) {
+            let shows_text = failed.rare.as_ref().is_some_and(|rare| rare.shows_text);
+            // The text parsed there, and only the failing statement in front of it is at fault.
+            let is_second_command = shows_text && error.get(b'R') == Some(b"exec_parse_message");
+            if meant(&refusal) || is_second_command {
+                return ErrorResponse::of(refusal, "ERROR", encoding);
+            }
+            if shows_text {
+                if let Ok(position) = error.text(b'P').parse::<usize>() {
+                    error.set(b'P', position.saturating_sub(failing_before("").len()).to_string());
+                }
+                return error;
+            }
         }
         if let Some(refusal) =
             Refusal::raised_in(&error.code(), &encoding.decode_lossy(error.get(b'M').unwrap_or_default()))

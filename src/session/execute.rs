@@ -112,6 +112,9 @@ impl Session {
         if run.ends_transaction() && !self.transaction.participants.is_empty() {
             (waits, expect.rare().held) = (true, true);
         }
+        if kind == Kind::Piece {
+            self.add_path_change(run);
+        }
         self.assume(&run, intent, &mut expect);
         if let Some(Command::Prepare(name)) = run.plan.effects.command.as_ref().filter(|_| defines) {
             let original = Arc::new(Original { sql: run.source.sql.into(), scan: run.source.scan.clone() });
@@ -212,13 +215,22 @@ impl Session {
             return Box::pin(self.fetch_answer(&name, most_rows)).await;
         }
         let (served, has_inner) = (portal.served.clone(), portal.inner.is_some());
+        let rows_before = portal.fetched;
+        portal.fetched += u64::try_from(most_rows).unwrap_or(0);
         if std::mem::replace(&mut portal.started, true) {
             let watch = portal.watch.clone();
             let waits = watch.as_ref().is_some_and(|watch| lock(watch).must_finish_first());
             let plan = portal.inner.as_ref().unwrap_or(&served).plan.clone();
             let expect =
                 Expect { tag: served.tag.or(plan.tag), plan: Some(plan), ..Expect::new(Kind::Execute, Mode::Visible) };
-            self.send(frame, expect.with(|rare| rare.watch = watch));
+            self.set_path_for(Run::of(&served, true))?;
+            self.send(
+                frame,
+                expect.with(|rare| {
+                    rare.watch = watch;
+                    rare.rows_before = rows_before;
+                }),
+            );
             return if waits { Box::pin(self.settle()).await } else { Ok(()) };
         }
         let (bind, types) = (portal.bind.take(), portal.types.clone());
@@ -228,6 +240,7 @@ impl Session {
         let parameters = bind.filter(|_| inner.is_none()).map(|bind| parameters(bind, &types, self.reading.encoding));
         let formats = bind.map(|bind| bind.result_formats()).unwrap_or_default();
         let run = Run::of(inner.as_ref().unwrap_or(&served), inner.is_none());
+        self.set_path_for(Run::of(&served, true))?;
         let decision = match self.decide_quickly(&run, Kind::Execute) {
             Some(decision) => decision,
             None => {

@@ -69,6 +69,10 @@ pub struct Rare {
     pub watch: Option<Arc<Mutex<Watch>>>,
     /// The message is meant to fail, and this replaces its error.
     pub refusal: Option<Refusal>,
+    /// The client's text follows the failing statement, so that the server's syntax error comes first.
+    pub shows_text: bool,
+    /// The rows that its portal has given before.
+    pub rows_before: u64,
     /// The name of the statement that is described, and how many of its parameters are the client's.
     pub describes: Option<(String, usize)>,
     /// Its notices are about something that the proxy did.

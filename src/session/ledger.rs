@@ -98,6 +98,8 @@ pub struct Portal {
     pub bind: Option<Vec<u8>>,
     pub batch: u64,
     pub started: bool,
+    /// The rows that earlier Executes have asked for.
+    pub fetched: u64,
     pub watch: Option<Arc<Mutex<Watch>>>,
     /// The rows of a middleware's answer that have not been fetched.
     pub answer: Option<Box<Answer>>,

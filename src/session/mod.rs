@@ -7,6 +7,7 @@
 mod answer;
 mod ask;
 mod bind;
+mod caps;
 mod commit;
 mod copy;
 mod effects;
@@ -19,6 +20,7 @@ mod pump;
 mod replies;
 mod resolve;
 mod scope;
+mod search_path;
 mod settings;
 mod simple;
 mod watch;
@@ -30,10 +32,12 @@ use std::time::Instant;
 use arelay_arel::Strings;
 use arelay_chain::{Ask, Refusal, Scan, SchemaChange, Transaction, View};
 
+use self::caps::Caps;
 use self::expect::{Expect, Kind, Mode};
 use self::ledger::Ledger;
 use self::pump::Peer;
 pub use self::scope::Client;
+use self::search_path::LocalPath;
 use self::settings::Settings;
 use crate::catalog::Database;
 use crate::connect::{Address, Stream};
@@ -45,6 +49,8 @@ use crate::server::{Proxy, Registration};
 /// Why the message at hand goes no further.
 enum Stop {
     Refused(Box<Refusal>),
+    /// The proxy's parser rejects this text. The server's own error for it is the better one.
+    Unparsable(Box<Refusal>, Arc<str>),
     /// The server failed something that the proxy sent on its behalf.
     Failed(ErrorResponse),
     /// An earlier statement failed, and the client has been told.
@@ -60,6 +66,16 @@ impl From<Refusal> for Stop {
 }
 
 impl Stop {
+    /// Marks the parser's refusal of `text` as one that the server should word.
+    fn about_text(self, text: &Arc<str>) -> Self {
+        match self {
+            Self::Refused(refusal) if refusal.code == "42601" && refusal.middleware.is_none() => {
+                Self::Unparsable(refusal, text.clone())
+            }
+            other => other,
+        }
+    }
+
     fn fatal(code: &'static str, message: impl Into<String>) -> Self {
         Self::End(Some(Box::new(Refusal::new(code, message))))
     }
@@ -122,6 +138,8 @@ pub struct Session {
     /// What this transaction has changed.
     schema_change: SchemaChange,
     facts_changed: bool,
+    local_path: LocalPath,
+    caps: Caps,
     /// The part of a simple query that has not been sent yet.
     chunk: simple::Chunk,
     scan: Scan,
@@ -156,10 +174,12 @@ impl Session {
             transaction: Transaction::default(),
             is_spoiled: false,
             afterwards: Vec::new(),
-            view: View::default(),
+            view: View::inspecting(),
             catalog: (0, Instant::now()),
             schema_change: SchemaChange::None,
             facts_changed: false,
+            local_path: LocalPath::default(),
+            caps: Caps::default(),
             chunk: simple::Chunk::default(),
             scan: Scan::default(),
             key: Vec::new(),
@@ -257,15 +277,20 @@ impl Session {
     }
 
     fn expect(&mut self, expect: Expect) {
-        match expect.kind {
-            Kind::Sync | Kind::Ready => {
-                self.batches.0 += 1;
-                self.batch_open = false;
-                self.skipping = false;
-            }
-            Kind::Piece => {}
-            _ => self.batch_open = true,
+        let is_boundary = expect.is_boundary();
+        if is_boundary {
+            self.batches.0 += 1;
+            self.batch_open = false;
+            self.skipping = false;
+        } else if expect.kind != Kind::Piece {
+            self.batch_open = true;
         }
         self.queue.push_back(expect);
+        if is_boundary
+            && !self.assumed.in_block
+            && let Some(sql) = self.local_path.end_transaction()
+        {
+            self.send_apart(sql);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_arel::Command;
-use arelay_chain::{Holes, Question, Refusal, types};
+use arelay_chain::{Holes, Question, Refusal, SchemaChange, types};
 
 use super::execute::Run;
 use super::expect::{Expect, Kind, Mode, Part, Text};
@@ -67,7 +67,8 @@ impl Session {
         self.ledger.admit(&name, self.who.config.limits.prepared_bytes)?;
         if self.scan.read(&sql, self.reading.strings, self.who.config.limits.statement.tokens) < sql.len() {
             if self.who.chain(&self.assumed, &[])?.is_strict() {
-                return Err(Refusal::new("42601", "cannot insert multiple commands into a prepared statement").into());
+                let refusal = Refusal::new("42601", "cannot insert multiple commands into a prepared statement");
+                return Err(Stop::Unparsable(Box::new(refusal), sql.into()));
             }
             return self.forward_unread(b'P', frame);
         }
@@ -83,7 +84,8 @@ impl Session {
                 self.ledger.close("");
             }
         }
-        let served = served?;
+        let served = served.map_err(|stop| stop.about_text(&original.sql))?;
+        self.set_path_for(Run::of(&served, true))?;
         let mut types = parse.types;
         if !served.plan.dropped_parameters().is_empty() || served.tag.is_some() {
             Box::pin(self.type_dropped(&served, &mut types)).await?;
@@ -204,6 +206,7 @@ impl Session {
         let waits = waits || result.is_some();
         let mode = if waits { Mode::Own } else { Mode::Silent };
         let write = |session: &mut Self| {
+            session.set_path_for(Run::of(served, true))?;
             let (raw_name, sql) = (session.encode(name)?, session.encode(served.sql())?);
             frontend::close(&mut session.server.output, b'S', &raw_name);
             session.expect(Expect::new(Kind::Close, mode));
@@ -251,6 +254,11 @@ impl Session {
         }
         let effects = &inner.plan.effects;
         let plain = outer.source.starts_with(&["execute"]);
+        if inner.plan.cap().is_some() && outer.plan.effects.schema != SchemaChange::None {
+            let refusal =
+                Refusal::unsupported("the prepared query has a limit added, so the new table could lack rows");
+            return Err(refusal.hint("Write the query itself after CREATE TABLE ... AS.").into());
+        }
         let unusual = matches!(effects.command, Some(Command::Execute(_)))
             || effects.copies
             || !outer.plan.effects.assignments.is_empty();
@@ -292,7 +300,10 @@ impl Session {
         self.retractable = false;
         self.get_ready().await?;
         match Box::pin(self.refresh(&name, None)).await? {
-            Some(served) => self.describe_statement(raw_name, &served, Mode::Visible),
+            Some(served) => {
+                self.set_path_for(Run::of(&served, true))?;
+                self.describe_statement(raw_name, &served, Mode::Visible);
+            }
             None => self.send(frame, Expect::new(Kind::Describe, Mode::Visible)),
         }
         Ok(())

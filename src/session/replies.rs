@@ -1,7 +1,7 @@
 //! What the server sends: relayed in whole reads, and looked into only where something waits for it.
 
 use arelay_arel::Strings;
-use arelay_chain::{Refusal, Rows, SchemaChange};
+use arelay_chain::{Plan, Refusal, Rows, SchemaChange};
 use bytes::Buf;
 
 use super::expect::{Expect, Kind, Mode};
@@ -56,6 +56,11 @@ enum Handling {
     Relay,
     Drop,
     Read,
+}
+
+/// The number that ends a command's tag.
+fn row_count(tag: &[u8]) -> Option<u64> {
+    std::str::from_utf8(tag.rsplit(|byte| *byte == b' ').next()?).ok()?.parse().ok()
 }
 
 fn out_of_step() -> Stop {
@@ -255,6 +260,12 @@ impl Session {
             self.client.output.extend_from_slice(frame);
             return Ok(());
         };
+        if let Some(plan) =
+            expect.plan.as_ref().filter(|plan| tag == b'C' && (plan.cap().is_some() || plan.cursor().is_some()))
+        {
+            let count = Reader(protocol::body(frame)).text().and_then(row_count).unwrap_or(0);
+            self.warn_if_capped(plan, count + expect.rare.as_ref().map_or(0, |rare| rare.rows_before));
+        }
         if expect.mode == Mode::Visible
             && expect.tag.is_none()
             && expect.rare.is_none()
@@ -264,6 +275,12 @@ impl Session {
             return Ok(());
         }
         self.on_unusual_complete(expect, tag, frame)
+    }
+
+    pub(super) fn warn_if_capped(&mut self, plan: &Plan, rows: u64) {
+        if let Some(cap) = self.caps.completed(plan, rows) {
+            ErrorResponse::of(&cap.warning, "WARNING", self.reading.encoding).encode_as_notice(&mut self.client.output);
+        }
     }
 
     #[inline(never)]

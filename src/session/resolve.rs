@@ -115,10 +115,13 @@ impl Session {
             Err(_) if source.is_session_control() && comment.is_empty() => self.who.ruled()?,
             chain => chain?,
         };
+        if !source.is_session_control() {
+            self.view.set_search_path(chain.search_path(&self.scope(&comment)));
+        }
         for _ in 0..MOST_ROUNDS {
             match self.try_resolve(source, widths, &chain, &comment)? {
                 Ok((plan, substitute)) => return Ok(Resolved { plan, chain, comment, substitute }),
-                Err(wanted) => Box::pin(self.look_up(wanted)).await?,
+                Err(wanted) => Box::pin(self.look_up(wanted, &chain)).await?,
             }
         }
         Err(too_many_rounds().into())

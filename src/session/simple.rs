@@ -9,7 +9,7 @@ use std::time::Instant;
 use arelay_arel::{Lexer, Statement, Strings};
 use arelay_chain::{Holes, Refusal, Scan, Source};
 
-use super::errors::FAILING_SQL;
+use super::errors::{FAILING_SQL, failing_before};
 use super::execute::{Bound, Decision, Run};
 use super::expect::{Expect, Kind, Mode, Part, Text};
 use super::pump::KEPT;
@@ -42,6 +42,11 @@ pub struct Chunk {
 impl Chunk {
     pub fn has_pieces(&self) -> bool {
         !self.expects.is_empty()
+    }
+
+    /// Whether no simple query is at hand, or it is just this statement.
+    pub fn holds_only(&self, source: Source) -> bool {
+        self.original.as_ref().is_none_or(|original| original.len() == source.sql.len())
     }
 
     /// Makes it ready for the next query, and keeps its buffers.
@@ -163,7 +168,10 @@ impl Session {
         let run = inner.as_deref().map_or(outer, |inner| Run::of(inner, false));
         let bound = Bound { parameters: inner.is_none().then_some(&[]), formats: &[] };
         let decision = match self.decide_quickly(&run, Kind::Piece) {
-            Some(decision) => decision,
+            Some(decision) => {
+                self.add_path_change(outer);
+                decision
+            }
             None => self.decide(run, bound, Kind::Piece).await?,
         };
         let (mut expect, waits) = match decision {
@@ -195,6 +203,12 @@ impl Session {
         Ok(())
     }
 
+    pub(super) fn add_path_change(&mut self, run: Run) {
+        if let Some(sql) = self.path_change(run) {
+            self.chunk.add_own(&(sql + ";"), Expect::new(Kind::Piece, Mode::Silent));
+        }
+    }
+
     fn add_control(&mut self, sql: &str, change: Change) {
         if matches!(change, Change::Rollback { .. }) {
             self.spoil_transaction();
@@ -211,6 +225,7 @@ impl Session {
         }
         self.chunk.sent.clear();
         self.chunk.parts.clear();
+        self.local_path.doubt();
         self.reassume();
     }
 
@@ -323,6 +338,9 @@ impl Session {
         };
         stop = may_hide_one.then(|| self.syntax_error()).flatten().map_or(stop, Stop::from);
         loop {
+            if let Some(original) = &self.chunk.original {
+                stop = stop.about_text(original);
+            }
             match stop {
                 Stop::End(_) => return Err(stop),
                 // The server ignores a query that comes between an error and its Sync.
@@ -336,10 +354,16 @@ impl Session {
                     (self.chunk.was_cut, self.chunk.failed) = (true, true);
                     self.ledger.close("");
                 }
+                Stop::Unparsable(refusal, text) => {
+                    self.take_back();
+                    self.count_refusal(&refusal);
+                    let expect = Expect::new(Kind::Piece, Mode::Silent).with(|rare| {
+                        rare.refusal = Some(*refusal);
+                        rare.shows_text = true;
+                    });
+                    self.chunk.add_own(&failing_before(&text), expect);
+                }
                 Stop::Refused(refusal) => {
-                    if refusal.code == "42601" && refusal.middleware.is_none() {
-                        self.take_back();
-                    }
                     self.count_refusal(&refusal);
                     self.chunk.add_own(
                         FAILING_SQL,

@@ -31,6 +31,7 @@ fn cases_beside_each_middleware() {
     }
 }
 
+pub const MASKED_EMAIL: &str = "middleware.mask.columns = { 'authors.email' = \"left(email, 1) || '***'\" }\n";
 const MASK: &str =
     "middleware.mask.columns = { 'authors.email' = \"left(email, 1) || '***'\" }\ncontext.tenant_id.default = '1'\n";
 
@@ -76,7 +77,7 @@ fn a_masked_value_cannot_be_read() {
         "TABLE more_mails",
         "TABLE whole",
         "UPDATE authors a SET name = a::text",
-        "UPDATE authors SET email = email",
+        "UPDATE authors SET email = upper(email)",
         "DELETE FROM authors a RETURNING a.to_json",
         "UPDATE authors SET name = (SELECT email FROM unnest(ARRAY[1]) u)",
         "SELECT histogram_bounds FROM pg_stats",

@@ -5,7 +5,7 @@ use std::process::Output;
 
 use crate::support::{BLOG, Database, arelay, output, repository};
 
-fn run(config: impl AsRef<[u8]>, arguments: &[&str]) -> (bool, String) {
+pub fn run(config: impl AsRef<[u8]>, arguments: &[&str]) -> (bool, String) {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("arelay.toml"), config).unwrap();
     std::fs::write(

@@ -14,20 +14,28 @@ pub struct Generator {
     ctes: Vec<String>,
     /// Whether to write only by DELETE.
     pub only_deletes: bool,
+    /// Whether `comments` is a view, which cannot be sampled or merged into.
+    pub has_view: bool,
 }
 
 type Columns = Vec<String>;
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        Self { random: fastrand::Rng::with_seed(seed), names: 0, ctes: Vec::new(), only_deletes: false }
+        Self {
+            random: fastrand::Rng::with_seed(seed),
+            names: 0,
+            ctes: Vec::new(),
+            only_deletes: false,
+            has_view: false,
+        }
     }
 
-    fn pick<T: Clone>(&mut self, among: &[T]) -> T {
+    pub fn pick<T: Clone>(&mut self, among: &[T]) -> T {
         among[self.random.usize(..among.len())].clone()
     }
 
-    fn chance(&mut self, one_in: u8) -> bool {
+    pub fn chance(&mut self, one_in: u8) -> bool {
         self.random.u8(..one_in) == 0
     }
 
@@ -36,7 +44,7 @@ impl Generator {
         format!("{}{}", self.pick(&["t", "T", "arelay_"]), self.names)
     }
 
-    fn number(&mut self) -> i32 {
+    pub fn number(&mut self) -> i32 {
         self.random.i32(-1..7)
     }
 
@@ -95,7 +103,11 @@ impl Generator {
                     format!(
                         "{}{schema}{table} {name}{}",
                         self.pick(&["", "", "ONLY "]),
-                        self.pick(&["", "", "", " TABLESAMPLE SYSTEM (100)"])
+                        if self.has_view && table == "comments" {
+                            ""
+                        } else {
+                            self.pick(&["", "", "", " TABLESAMPLE SYSTEM (100)"])
+                        }
                     ),
                     of(columns),
                     true,
@@ -152,7 +164,7 @@ impl Generator {
     }
 
     /// A query with the columns `id` and `n`.
-    fn query(&mut self, outer: &Columns, depth: u8) -> String {
+    pub fn query(&mut self, outer: &Columns, depth: u8) -> String {
         if depth > 0 && self.chance(7) {
             return format!(
                 "({}) {} ({})",
@@ -201,7 +213,11 @@ impl Generator {
             ["name", "title", "body"][TABLES.iter().position(|known| known.0 == table).unwrap()],
         );
         let computed = tenant.replace("DEFAULT", "1");
-        let kind = if self.only_deletes { 0 } else { self.random.u8(..7) };
+        let kind = if self.only_deletes {
+            0
+        } else {
+            self.random.u8(..if self.has_view && table == "comments" { 5 } else { 7 })
+        };
         let joined = (kind < 2 && self.chance(2))
             .then(|| self.source(&none, 1))
             .map(|(source, others, _)| (columns.extend(others), source).1);

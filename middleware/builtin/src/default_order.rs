@@ -6,12 +6,12 @@
 //! by     = "id DESC NULLS LAST"    # the primary key by default
 //! ```
 
-use arelay_arel::{Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source};
+use arelay_arel::{Expr, Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source};
 
-use crate::column_name::{is_named, is_system, missing_table};
 use crate::limit::is_clients_query;
-use crate::snippet::over;
+use crate::policy::column_name::{inspect_expression, is_named, is_system};
+use crate::policy::snippet::{names_tables, over};
 
 /// For when there is no catalog to ask.
 const USUAL_AGGREGATES: [&str; 10] =
@@ -73,7 +73,7 @@ fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
 
 impl Middleware for DefaultOrder {
     fn traits(&self) -> arelay_chain::Traits {
-        let brings_tables = self.by.iter().flatten().any(|key| crate::snippet::names_tables(&key.expr().root()));
+        let brings_tables = self.by.iter().flatten().any(|key| names_tables(&key.expr().root()));
         arelay_chain::Traits { brings_tables, ..Default::default() }
     }
 
@@ -87,7 +87,7 @@ impl Middleware for DefaultOrder {
             |select: &&arelay_arel::Select| !select.is_compound() && !select.is_distinct() && !select.is_grouped();
         let open =
             statement.outermost_select().filter(plain).filter(|select| self.replace || select.orderings().is_empty());
-        if open.and_then(|select| select.first_table()).is_none_or(|first| is_system(first.name()))
+        if open.and_then(|select| select.first_table()).is_none_or(|first| is_system(first.name(), context.schema()))
             || !is_clients_query(context)?
         {
             return Ok(());
@@ -112,7 +112,23 @@ impl Middleware for DefaultOrder {
         }
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        self.tables.iter().flatten().filter_map(|name| missing_table(name, schema)).collect()
+    fn inspect(&self, inspection: &Inspection) {
+        let keys: Vec<_> = self.by.iter().flatten().map(Ordering::expr).collect();
+        let Some(tables) = &self.tables else {
+            for column in keys.iter().filter(|key| !names_tables(&key.root())).flat_map(Expr::column_names) {
+                inspection.tables_with(&column);
+            }
+            return;
+        };
+        if tables.is_empty() {
+            inspection.fault(&["tables"], "it covers no table, because tables is empty");
+        }
+        for name in tables {
+            let found = inspection.table(name);
+            if !found.is_empty() && keys.is_empty() && found.iter().all(|table| table.primary_key.is_empty()) {
+                inspection.fault(&[&name.name], format!("{name} has no primary key to be ordered by; give by"));
+            }
+            keys.iter().for_each(|key| inspect_expression(key, name, inspection));
+        }
     }
 }

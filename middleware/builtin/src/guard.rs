@@ -12,12 +12,13 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use arelay_arel::{Kind, Names, Refers, Role, Statement, TableName, UnknownSchema};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits, redact};
+use arelay_arel::{Kind, Names, Relation, RelationKind, Role, Schema, Statement, TableName, TableUse, UnknownSchema};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits, redact};
 
-use crate::blind_spots::Allowed;
-use crate::column_name::is_named;
 use crate::lock;
+use crate::policy::blind_spots::Allowed;
+use crate::policy::cascade::changed_by_keys;
+use crate::policy::column_name::is_named;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Deny {
@@ -91,13 +92,14 @@ impl Guard {
         }
     }
 
-    fn check_kind(&self, statement: &Statement) -> Result<(), Refusal> {
+    fn check_kind(&self, statement: &Statement, schema: &dyn Schema) -> Result<(), Refusal> {
         let root = statement.body().type_name();
         let unconditional =
             |kind| statement.query().kind(kind).filter(|write| write.child("where_clause").is_none()).exists();
         let is_ddl = || !NOT_DDL.contains(&root) || statement.query().type_name("IntoClause").exists();
         let writes = || {
-            let calls = root == "CallStmt" || statement.words().iter().any(|word| WRITING_FUNCTIONS.contains(word));
+            let calls =
+                root == "CallStmt" || !statement.calls(|name| WRITING_FUNCTIONS.contains(&name), schema).is_empty();
             is_ddl()
                 || calls
                 || Names::of_tables(statement, &UnknownSchema).tables.iter().any(|table| table.role.writes())
@@ -119,50 +121,58 @@ impl Guard {
         })
     }
 
+    /// Whether a use of a table reads or changes the denied one: itself, or through a view, a child or a key.
+    fn reaches(&self, table: &TableUse, denied: &TableName, statement: &Statement, schema: &dyn Schema) -> bool {
+        if is_named(table, denied, schema) {
+            return true;
+        }
+        let Some(relation) = table.relation.as_ref() else { return false };
+        if self.allowed.has_table(table) {
+            return false;
+        }
+        let mut reached = schema.reached_by(table);
+        let is_partitioned = |relation: &Relation| relation.kind == RelationKind::PartitionedTable;
+        let partitioned: Vec<_> =
+            reached.iter().chain([relation]).filter(|relation| is_partitioned(relation)).cloned().collect();
+        reached.extend(partitioned.iter().flat_map(|parent| schema.descendants(parent)));
+        if table.role == Role::Truncate && statement.root().attribute("behavior").as_deref() == Some("DROP_CASCADE") {
+            reached.extend(
+                schema.reachable(relation, |relation| [&relation.referenced_by[..], &relation.children].concat()),
+            );
+        } else if table.role.writes()
+            && let Some(write) = statement.child_at_path(&table.owner)
+        {
+            reached.extend(changed_by_keys(table, &write, schema));
+        }
+        reached.iter().any(|relation| schema.is_or_inherits(relation, denied))
+    }
+
     fn check_names(&self, statement: &Statement, context: &Context) -> Result<(), Refusal> {
-        let (names, schema) = (context.names(statement)?, context.schema());
+        let (names, schema) = (context.tables(statement)?, context.schema());
         let denied = |what: &str, name: &TableName| {
             Err(Refusal::denied(format!("the {what} {name} is denied"))
                 .hint("Run it as a user whose [[rule]] leaves this guard out."))
         };
         for name in &self.tables {
-            let reaches = |table: &arelay_arel::TableUse| {
-                let below = table.relation.iter().filter(|_| !self.allowed.has_table(table)).flat_map(|relation| {
-                    let cascades = table.role == Role::Truncate
-                        && statement.root().attribute("behavior").as_deref() == Some("DROP_CASCADE");
-                    schema.reachable(relation, |relation| {
-                        let reads = relation.reads.iter().map(|read| &read.table).chain(&relation.children);
-                        reads.chain(relation.referenced_by.iter().filter(|_| cascades)).cloned().collect()
-                    })
-                });
-                is_named(table, name, schema)
-                    || below.into_iter().any(|relation| schema.is_or_inherits(&relation, name))
-            };
-            if names.tables.iter().any(reaches)
+            if names.tables.iter().any(|table| self.reaches(table, name, statement, schema))
                 || (statement.root().type_name() == "DropStmt" && statement.mentions(&name.name))
             {
                 return denied("table", name);
             }
         }
-        // `value.name` calls a function unless it is a column.
-        let is_column = |node: &arelay_arel::Node| {
-            node.parent()
-                .and_then(|parent| names.column_at(&parent.path()))
-                .is_some_and(|column| matches!(column.refers, Refers::Column(..)))
-        };
-        let in_schema = |node: &arelay_arel::Node, name: &TableName| {
-            name.matches(node.parent().and_then(|call| call.schema()), &name.name)
-        };
-        let called = |name: &&TableName| {
-            statement
-                .query()
-                .type_name("String")
-                .name(&name.name)
-                .all()
+        if !self.tables.is_empty() {
+            names.tables.iter().try_for_each(|table| self.allowed.check_statistics(table, "denied tables", schema))?;
+        }
+        for name in &self.functions {
+            if statement
+                .calls(|called| called == name.name, schema)
                 .iter()
-                .any(|word| !is_column(word) && in_schema(word, name))
-        };
-        self.functions.iter().find(called).map_or(Ok(()), |name| denied("function", name))
+                .any(|call| name.matches(call.schema, call.name))
+            {
+                return denied("function", name);
+            }
+        }
+        Ok(())
     }
 
     fn check_fingerprint(&self, context: &mut Context) -> Result<(), Refusal> {
@@ -205,13 +215,25 @@ impl Middleware for Guard {
         // A condition that another middleware has added is no sign that the client meant it.
         let original = context.original()?;
         let original = original.as_ref().unwrap_or(statement);
-        self.check_kind(original)?;
+        self.check_kind(original, context.schema())?;
         if !self.tables.is_empty() || !self.functions.is_empty() {
-            self.allowed.check_text(original)?;
+            self.allowed.check_text(original, context.schema())?;
             self.check_names(statement, context)?;
         } else if !self.deny.is_empty() && original.root().type_name() == "DoStmt" {
-            self.allowed.check_text(original)?;
+            self.allowed.check_text(original, context.schema())?;
         }
         if self.fingerprints.is_some() || self.learn.is_some() { self.check_fingerprint(context) } else { Ok(()) }
+    }
+
+    fn inspect(&self, inspection: &Inspection) {
+        for table in &self.tables {
+            inspection.table(table);
+        }
+        // It may be meant for an extension that is not installed.
+        for function in &self.functions {
+            if inspection.functions(function.schema.as_deref(), &function.name).is_empty() {
+                inspection.warn(&[&function.name], format!("there is no function {function}"));
+            }
+        }
     }
 }

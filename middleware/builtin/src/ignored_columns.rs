@@ -6,14 +6,27 @@
 //! enumerate = true
 //! ```
 
-use arelay_arel::{Edits, Schema, Statement, TableUse, TokenKind};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_arel::{
+    Edits, Kind, Names, Node, Path, Role, Schema, Select, StarUse, Statement, Table, TableUse, TokenKind,
+};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits, is_near};
 
-use crate::column_name::{ColumnName, is_named, missing_table};
+use crate::policy::column_name::{ColumnName, is_named};
 
 pub struct IgnoredColumns {
     columns: Vec<ColumnName>,
     enumerate: bool,
+}
+
+/// The places whose columns go into the table: the write's own sources, and the CTEs that those read.
+fn feeding(write: &Node, statement: &Statement) -> Vec<Path> {
+    let (mut sources, mut ctes) = (write.row_sources(), statement.query().kind(Kind::Cte).all());
+    let reads =
+        |source: &Node, cte: &Node| cte.name().is_some_and(|name| source.query().kind(Kind::Table).name(name).exists());
+    while let Some(read) = ctes.iter().position(|cte| sources.iter().any(|source| reads(source, cte))) {
+        sources.push(ctes.swap_remove(read));
+    }
+    sources.iter().map(Node::path).collect()
 }
 
 impl IgnoredColumns {
@@ -23,8 +36,68 @@ impl IgnoredColumns {
         Self { columns: options.parse_list("columns", str::parse).unwrap_or_default(), enumerate }
     }
 
-    fn of<'a>(&'a self, table: &'a TableUse, schema: &'a dyn Schema) -> impl Iterator<Item = &'a str> {
-        self.columns.iter().filter(move |name| is_named(table, &name.table, schema)).map(|name| name.column.as_str())
+    fn ignores(&self, table: &TableUse, column: &str, schema: &dyn Schema) -> bool {
+        self.columns.iter().any(|name| name.column == column && is_named(table, &name.table, schema))
+    }
+
+    /// The columns that a star loses.
+    fn dropped<'a>(&self, star: &'a StarUse, names: &Names, schema: &dyn Schema) -> Vec<(usize, &'a str)> {
+        let is_ignored =
+            |(id, name): &(usize, &str)| names.tables.get(*id).is_some_and(|table| self.ignores(table, name, schema));
+        star.table_columns().filter(is_ignored).collect()
+    }
+
+    /// Values go into a table by position, so a star that loses a column would shift those after it. These are the
+    /// places where stars stay whole: all that feed a write, unless its target has plainly no room for the column.
+    fn kept_whole(&self, statement: &Statement, names: &Names, schema: &dyn Schema) -> Vec<Path> {
+        let mut kept = Vec::new();
+        for table in names.tables.iter().filter(|table| matches!(table.role, Role::Insert | Role::Merge)) {
+            let (Some(write), Some(relation)) = (statement.child_at_path(&table.owner), &table.relation) else {
+                continue;
+            };
+            let places = feeding(&write, statement);
+            let stars: Vec<_> =
+                names.stars.iter().filter(|star| places.iter().any(|place| star.path.is_within(place))).collect();
+            let mut target = write.listed_columns();
+            let is_listed = !target.is_empty();
+            if !is_listed {
+                target = relation.columns.iter().map(|column| column.name.as_str()).collect();
+            }
+            let fits_without = |star: &&StarUse| {
+                let dropped = self.dropped(star, names, schema);
+                let rest: Vec<_> =
+                    star.table_columns().filter(|column| !dropped.contains(column)).map(|(_, name)| name).collect();
+                !dropped.is_empty()
+                    && target.starts_with(&rest)
+                    && dropped.iter().all(|(_, name)| !target.contains(name))
+            };
+            let is_too_wide = table.source_width().is_some_and(|width| width > target.len());
+            if !is_too_wide && (is_listed || !stars.iter().any(fits_without)) {
+                kept.extend(places);
+            }
+        }
+        kept
+    }
+
+    /// For a star whose columns cannot all be named: the table itself loses the columns that nothing else names.
+    fn narrow(
+        &self,
+        table: &TableUse,
+        statement: &Statement,
+        edits: &mut Edits,
+        schema: &dyn Schema,
+    ) -> Result<(), Refusal> {
+        let (row, words) = (Table::new(&table.name.name), statement.words());
+        let all = table.relation.iter().flat_map(|relation| &relation.columns).map(|column| column.name.as_str());
+        let (ignored, rest): (Vec<_>, Vec<_>) = all.partition(|name| self.ignores(table, name, schema));
+        if table.has_column_aliases() || ignored.iter().any(|name| words.contains(name)) {
+            return Err(
+                Refusal::unsupported("the columns of * cannot all be named here").hint("List the ones that you need.")
+            );
+        }
+        let columns: Vec<_> = rest.into_iter().map(|name| row.col(name)).collect();
+        edits.replace_source(table, |source| Select::new().from(source).project(columns));
+        Ok(())
     }
 }
 
@@ -39,27 +112,34 @@ impl Middleware for IgnoredColumns {
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let (names, schema) = (context.names(statement)?, context.schema());
-        let affected = |table: &TableUse| {
-            (self.enumerate && table.relation.as_ref().is_some_and(|relation| !relation.is_system()))
-                || self.of(table, schema).next().is_some()
+        let kept = self.kept_whole(statement, &names, schema);
+        let stays_whole = |path: &Path| kept.iter().any(|place| path.is_within(place));
+        let is_own = |id: usize| {
+            names.tables.get(id).and_then(|table| table.relation.as_ref()).is_some_and(|relation| !relation.is_system())
         };
-        let mut edits = Edits::new(&names);
-        for star in names
-            .stars
-            .iter()
-            .filter(|star| star.table_columns().any(|(id, _)| names.tables.get(id).is_some_and(affected)))
-        {
+        let (mut edits, mut narrowed) = (Edits::new(&names), Vec::new());
+        for star in &names.stars {
+            let dropped = if stays_whole(&star.path) { Vec::new() } else { self.dropped(star, &names, schema) };
+            if dropped.is_empty() && !(self.enumerate && star.table_columns().any(|(id, _)| is_own(id))) {
+                continue;
+            }
+            if !edits.can_expand(star) {
+                narrowed.extend(dropped.iter().map(|(id, _)| *id));
+                continue;
+            }
             edits.expand(star, |table, name, column| {
                 let is_new = table.relation.as_ref().is_some_and(|relation| {
                     relation.column(name).is_some_and(|column| column.number > schema.last_column(relation))
                 });
-                (!is_new && !self.of(table, schema).any(|ignored| ignored == name)).then_some(column)
+                (!is_new && !dropped.contains(&(table.id, name))).then_some(column)
             });
         }
+        for table in names.tables.iter().filter(|table| narrowed.contains(&table.id)) {
+            self.narrow(table, statement, &mut edits, schema)?;
+        }
         // `mask` spells out the star of a write.
-        for (path, name) in &names.spelled_out {
-            let mut ignoring =
-                names.tables.iter().filter(|table| self.of(table, schema).any(|ignored| ignored == name));
+        for (path, name) in names.spelled_out.iter().filter(|(path, _)| !stays_whole(path)) {
+            let mut ignoring = names.tables.iter().filter(|table| self.ignores(table, name, schema));
             if ignoring.any(|table| names.columns_of(table).any(|(column, _)| column.path.is_within(path))) {
                 edits.remove_projection(path);
             }
@@ -67,8 +147,24 @@ impl Middleware for IgnoredColumns {
         Ok(edits.apply(statement)?)
     }
 
-    /// The columns themselves may be gone already.
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        self.columns.iter().filter_map(|name| missing_table(&name.table, schema)).collect()
+    /// A column that is not there may have been dropped, which is the purpose. It is a typo if none ever was.
+    fn inspect(&self, inspection: &Inspection) {
+        if self.columns.is_empty() && !self.enumerate {
+            inspection.fault(&["columns"], "it covers no table, because columns is empty");
+        }
+        for name in &self.columns {
+            let tables = inspection.table(&name.table);
+            if tables.is_empty() || tables.iter().any(|table| table.column(&name.column).is_some()) {
+                continue;
+            }
+            let has_near =
+                tables.iter().flat_map(|table| &table.columns).any(|column| is_near(&column.name, &name.column));
+            if has_near && !tables.iter().any(|table| inspection.details(table).has_dropped_columns) {
+                inspection.column(&name.table, &name.column);
+            } else {
+                let message = format!("there is no column {name}; if it has been dropped, it can leave the list");
+                inspection.warn(&[&name.table.name, &name.column], message);
+            }
+        }
     }
 }

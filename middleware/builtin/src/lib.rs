@@ -2,9 +2,7 @@
 
 mod associations;
 mod auxiliary;
-mod blind_spots;
 pub mod cache;
-mod column_name;
 mod default_order;
 mod guard;
 mod ignored_columns;
@@ -12,11 +10,10 @@ mod limit;
 mod log;
 mod lua;
 mod mask;
+mod policy;
 mod prefix_schema;
 mod replace_table;
 mod rewrite;
-mod scoped;
-mod snippet;
 mod soft_delete;
 mod tenant;
 mod upsert;

@@ -92,7 +92,7 @@ impl Observer for Line {
         }
         let sql = |sql: &str| json!(redact(sql.trim(), self.strings, self.shows_values));
         let message =
-            |message: &str| if self.shows_values { shortened(message) } else { redact_message(&shortened(message)) };
+            |message: &str| if self.shows_values { shortened(message) } else { shortened(&redact_message(message)) };
         let fields = [
             ("duration_ms", json!(outcome.duration.as_micros() as f64 / 1000.0)),
             ("rows", json!(outcome.rows())),

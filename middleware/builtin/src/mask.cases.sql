@@ -6,6 +6,7 @@ SELECT a.name FROM (SELECT authors.name, left(authors.email, 1) || '***' AS emai
 UPDATE authors SET name = 'x' RETURNING email;
 UPDATE authors SET name = 'x' RETURNING left(authors.email, 1) || '***' AS email;
 
--- a new value can be written
--- unchanged
-UPDATE authors SET email = 'new@example.com' WHERE id = 1;
+-- a new value is written, and the row's own mask is not
+UPDATE authors SET email = $1;
+UPDATE authors SET email = CASE WHEN $1::text::text IS NOT DISTINCT FROM (left(authors.email, 1) || '***')::text
+    THEN authors.email ELSE $1::text END;

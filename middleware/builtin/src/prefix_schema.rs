@@ -1,4 +1,5 @@
-//! Gives unqualified names a schema, so that they do not depend on `search_path`.
+//! Gives unqualified names a schema, so that they do not depend on the session's `search_path`. With `context`
+//! it also sets that for each transaction, for the names that it cannot see: in types, triggers and strings.
 //!
 //! ```toml
 //! [middleware.prefix_schema]
@@ -7,9 +8,19 @@
 //! ```
 
 use arelay_arel::{
-    Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, UnknownSchema, quote_identifier,
+    Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema,
+    quote_identifier,
 };
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_chain::{Context, Inspection, Middleware, Options, PathRule, Refusal, Source, Traits};
+
+use crate::policy::column_name::single_name;
+
+/// What DDL can be about that lies in no schema.
+#[rustfmt::skip]
+const GLOBAL: &[&str] = &[
+    "access", "database", "default", "extension", "group", "language", "owned", "publication", "role", "schema",
+    "server", "subscription", "system", "tablespace", "temp", "temporary", "user",
+];
 
 pub struct PrefixSchema {
     schemas: Vec<String>,
@@ -49,7 +60,15 @@ impl Choice<'_> {
 
     fn for_function(&self, name: &str) -> Result<Option<&str>, Refusal> {
         let has = |schema: &str| !self.catalog.functions(Some(schema), name).is_empty();
-        if self.catalog.is_unknown() || has("pg_catalog") { Ok(None) } else { self.first_with(has) }
+        // Among overloads in several schemas, only the server can choose.
+        let is_left_to_path = || {
+            self.key.is_some_and(|(_, is_set)| is_set) && self.schemas.iter().filter(|schema| has(schema)).count() > 1
+        };
+        if self.catalog.is_unknown() || has("pg_catalog") || is_left_to_path() {
+            Ok(None)
+        } else {
+            self.first_with(has)
+        }
     }
 }
 
@@ -57,7 +76,7 @@ impl PrefixSchema {
     pub fn new(options: &Options) -> Self {
         options.require(if options.has("context") { &[] } else { &["schemas"] });
         Self {
-            schemas: options.list("schemas").unwrap_or_default(),
+            schemas: options.parse_list("schemas", single_name).unwrap_or_default(),
             key: options.text("context").map(|key| key.to_ascii_lowercase()),
         }
     }
@@ -72,6 +91,15 @@ fn names_relation(constant: &Node) -> bool {
     })
 }
 
+/// Whether it is DDL on something in a schema, and names no schema.
+fn defines_by_path(source: Source) -> bool {
+    let mut words = source.tokens().skip(1).take(2).map(|token| token.text(source.sql).to_ascii_lowercase());
+    let object = if source.starts_with(&["comment"]) { words.nth(1) } else { words.next() };
+    source.starts_with(&["create", "alter", "drop", "comment"])
+        && !object.is_some_and(|object| GLOBAL.contains(&object.as_str()))
+        && source.tokens().all(|token| token.kind != TokenKind::Symbol(b'.'))
+}
+
 impl Middleware for PrefixSchema {
     fn traits(&self) -> Traits {
         Traits { brings_tables: true, ..Traits::default() }
@@ -83,9 +111,15 @@ impl Middleware for PrefixSchema {
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let own = self.key.as_ref().and_then(|key| context.get(key));
+        if own.as_ref().is_some_and(|own| own == "$user" || own.starts_with("pg_") || own.len() > 63) {
+            return Err(Refusal::invalid("the context's schema has a name that would mean another schema"));
+        }
         let key = self.key.as_deref().map(|key| (key, own.is_some()));
         let choice =
             Choice { schemas: own.into_iter().chain(self.schemas.clone()).collect(), key, catalog: context.schema() };
+        if defines_by_path(context.source()) {
+            choice.first_with(|_| true)?;
+        }
         let names = Names::of_tables(statement, &UnknownSchema);
         let mut edits = Edits::new(&names);
         let in_new_schema = statement.root().type_name() == "CreateSchemaStmt";
@@ -97,7 +131,9 @@ impl Middleware for PrefixSchema {
             |name: &TableName| names.tables.iter().find(|table| table.role == Role::Create && table.name == *name);
         for table in names.tables.iter().filter(|table| table.name.schema.is_none() && !in_new_schema) {
             // A new table's constraints may name the table itself.
-            let new = created(&table.name).filter(|_| matches!(table.role, Role::Create | Role::Other));
+            let is_model = statement.child_at_path(&table.path).is_some_and(|node| node.is_model_of_new_table());
+            let new =
+                if matches!(table.role, Role::Create | Role::Other) && !is_model { created(&table.name) } else { None };
             if let Some(schema) =
                 choice.for_relation(&table.name.name, new.is_some())?.filter(|_| !new.is_some_and(temporary))
             {
@@ -131,5 +167,13 @@ impl Middleware for PrefixSchema {
             }
         }
         Ok(edits.apply(statement)?)
+    }
+
+    fn search_path(&self) -> Option<PathRule> {
+        self.key.as_ref().map(|key| PathRule::new(key, &self.schemas))
+    }
+
+    fn inspect(&self, inspection: &Inspection) {
+        self.schemas.iter().for_each(|schema| inspection.schema_named(schema));
     }
 }

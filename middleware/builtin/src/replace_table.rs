@@ -7,10 +7,9 @@
 //! ```
 
 use arelay_arel::{Edits, Kind, Names, Role, Schema, Select, Statement, TableName, TableUse, UnknownSchema};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
-use crate::column_name::missing_table;
-use crate::snippet::anchored_select;
+use crate::policy::snippet::{anchored_select, inspect_tables};
 
 enum Replacement {
     Table(TableName),
@@ -78,10 +77,12 @@ impl Middleware for ReplaceTable {
         Ok(edits.apply(statement)?)
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        self.0
-            .iter()
-            .filter_map(|(_, to)| if let Replacement::Table(to) = to { missing_table(to, schema) } else { None })
-            .collect()
+    fn inspect(&self, inspection: &Inspection) {
+        for (_, replacement) in &self.0 {
+            match replacement {
+                Replacement::Table(to) => drop(inspection.table(to)),
+                Replacement::Query(query) => inspect_tables(&Select::clone(query).into(), &[], inspection),
+            }
+        }
     }
 }

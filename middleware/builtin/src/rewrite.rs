@@ -12,7 +12,7 @@ use std::cell::RefCell;
 use arelay_arel::{Fragment, Kind, Pattern, Statement};
 use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
 
-use crate::snippet::{anchor, anchored, names_tables};
+use crate::policy::snippet::{anchor, anchored, names_tables};
 
 pub struct Rewrite {
     pattern: Option<Pattern>,

@@ -7,11 +7,11 @@
 //! condition = "posts.score < excluded.score"
 //! ```
 
-use arelay_arel::{Conflict, Edits, Expr, Insert, Role, Schema, Statement, TableName};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_arel::{Conflict, Edits, Expr, Insert, Role, Statement, TableName};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
-use crate::column_name::{ColumnName, is_named};
-use crate::snippet::{anchored, over};
+use crate::policy::column_name::{inspect_expression, is_named, single_name};
+use crate::policy::snippet::{anchored, over};
 
 pub struct Upsert(Vec<Rule>);
 
@@ -19,7 +19,7 @@ struct Rule {
     table: TableName,
     /// The primary key by default.
     key: Option<Vec<String>>,
-    /// By default, the other columns that the INSERT gives.
+    /// Of these, those that the INSERT gives. By default, all that it gives but the key.
     update: Option<Vec<String>>,
     condition: Option<Expr>,
 }
@@ -30,8 +30,8 @@ impl Upsert {
         let tables = options.table("tables");
         let rule = |name: &str| {
             let options = tables.table(name);
-            let (key, update, condition) =
-                (options.list("key"), options.list("update"), options.parse("condition", Expr::sql));
+            let [key, update] = ["key", "update"].map(|key| options.parse_list(key, single_name));
+            let condition = options.parse("condition", Expr::sql);
             Some(Rule { table: name.parse().map_err(|error| options.fault("", error)).ok()?, key, update, condition })
         };
         Self(tables.keys().into_iter().filter_map(rule).collect())
@@ -53,9 +53,7 @@ impl Middleware for Upsert {
         let mut edits = Edits::new(&names);
         for table in names.tables.iter().filter(|table| table.role == Role::Insert && !table.in_definition) {
             let Some(rule) = self.0.iter().find(|rule| is_named(table, &rule.table, schema)) else { continue };
-            let Some(insert) =
-                statement.child_at_path(&table.owner).filter(|insert| insert.child("on_conflict_clause").is_none())
-            else {
+            let Some(insert) = statement.child_at_path(&table.owner).filter(|insert| !insert.is_upsert()) else {
                 continue;
             };
             let key = rule
@@ -66,8 +64,7 @@ impl Middleware for Upsert {
             let key = key.ok_or_else(|| {
                 Refusal::unsupported(format!("{} has no primary key", table.name)).hint("Give the upsert a key.")
             })?;
-            let mut given: Vec<_> =
-                insert.children_in("cols").iter().filter_map(|column| column.name()).map(str::to_owned).collect();
+            let mut given: Vec<_> = insert.listed_columns().into_iter().map(str::to_owned).collect();
             if given.is_empty() {
                 let columns = table
                     .relation
@@ -76,13 +73,18 @@ impl Middleware for Upsert {
                     .take(table.source_width().unwrap_or(usize::MAX));
                 given = columns.filter(|column| !column.generated).map(|column| column.name.clone()).collect();
             }
-            let update = rule
-                .update
-                .clone()
-                .unwrap_or_else(|| given.into_iter().filter(|column| !key.contains(column)).collect());
-            let mut conflict = update
-                .iter()
-                .fold(Conflict::on(key.iter().map(String::as_str)), |conflict, column| conflict.set_excluded(column));
+            let others = || given.iter().filter(|column| !key.contains(column)).cloned().collect();
+            let update = rule.update.clone().unwrap_or_else(others);
+            let mut conflict = Conflict::on(key.iter().map(String::as_str));
+            for column in update.iter().filter(|column| given.contains(column)) {
+                conflict = conflict.set_excluded(column);
+            }
+            // With nothing to change, the row is still counted and returned.
+            if let Some(column) = update.first()
+                && !conflict.updates()
+            {
+                conflict = conflict.set(column, table.table().col(column));
+            }
             if let Some(condition) = rule.condition.clone().filter(|_| !update.is_empty()) {
                 conflict = conflict.where_(over(anchored(condition, statement, schema)?, &rule.table.name, |name| {
                     table.table().col(name)
@@ -93,15 +95,19 @@ impl Middleware for Upsert {
         Ok(edits.apply(statement)?)
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        let columns = |rule: &Rule| {
-            rule.key
-                .iter()
-                .chain(&rule.update)
-                .flatten()
-                .map(|column| ColumnName { table: rule.table.clone(), column: column.clone() })
-                .collect::<Vec<_>>()
-        };
-        self.0.iter().flat_map(columns).filter_map(|column| column.fault(schema)).collect()
+    fn inspect(&self, inspection: &Inspection) {
+        for rule in &self.0 {
+            let tables = inspection.table(&rule.table);
+            if rule.key.is_none() && !tables.is_empty() && tables.iter().all(|table| table.primary_key.is_empty()) {
+                inspection
+                    .fault(&[&rule.table.name], format!("{} has no primary key; give the upsert a key", rule.table));
+            }
+            for column in rule.key.iter().chain(&rule.update).flatten() {
+                inspection.column(&rule.table, column);
+            }
+            if let Some(condition) = &rule.condition {
+                inspect_expression(condition, &rule.table, inspection);
+            }
+        }
     }
 }

@@ -8,10 +8,10 @@
 use std::cell::RefCell;
 
 use arelay_arel::{ColumnUse, Edits, Expr, Kind, Names, Schema, Select, Statement, TableUse};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
-use crate::column_name::{ColumnName, is_named, missing_table};
-use crate::snippet::{anchored, names_tables, over};
+use crate::policy::column_name::{ColumnName, inspect_expression, is_named};
+use crate::policy::snippet::{anchored, inspect_tables, names_tables, over};
 
 const RECORD_CLASS: &str = "_record_class";
 
@@ -104,7 +104,15 @@ impl Middleware for VirtualColumns {
         Err(Refusal::unsupported("a virtual column is defined by itself").hint("Break the cycle in the configuration."))
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        self.0.iter().filter_map(|(name, _)| missing_table(&name.table, schema)).collect()
+    fn inspect(&self, inspection: &Inspection) {
+        for (name, value) in &self.0 {
+            inspection.table(&name.table);
+            inspect_tables(&Select::new().project([value]).into(), &[], inspection);
+            // One virtual column may name another.
+            let is_virtual =
+                |column: &str| column == RECORD_CLASS || self.0.iter().any(|(other, _)| other.column == column);
+            let real = value.clone().map_columns(|_, column| is_virtual(column).then(Expr::null));
+            inspect_expression(&real, &name.table, inspection);
+        }
     }
 }

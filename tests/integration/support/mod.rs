@@ -2,6 +2,7 @@ mod pooler;
 mod postgres;
 mod process;
 mod proxy;
+mod trial;
 pub mod wire;
 
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ pub use self::pooler::Pooler;
 pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
 pub use self::process::{Daemon, free_port, output, unprivileged};
 pub use self::proxy::{Proxy, arelay};
+pub use self::trial::in_both_protocols;
 pub use self::wire::{Reply, Wire};
 
 pub const BLOG: &str = include_str!("../../cases/blog.sql");

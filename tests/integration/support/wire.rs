@@ -147,6 +147,21 @@ impl Reply {
         names
     }
 
+    /// The OIDs of the result's types.
+    pub fn types(&self) -> Vec<u32> {
+        let (mut rest, mut types) = (self.bodies(b'T').next().map_or(&[][..], |body| &body[2..]), Vec::new());
+        while let Some(end) = rest.iter().position(|byte| *byte == 0) {
+            types.push(u32::from_be_bytes(rest[end + 7..end + 11].try_into().unwrap()));
+            rest = &rest[end + 19..];
+        }
+        types
+    }
+
+    /// Whether any message has this text anywhere in it.
+    pub fn mentions(&self, text: &str) -> bool {
+        self.0.iter().any(|message| String::from_utf8_lossy(&message.1).contains(text))
+    }
+
     /// What a statement did, apart from the order of its rows.
     pub fn outcome(&self) -> (String, Vec<String>, Vec<String>, Vec<String>) {
         let failed = !self.code().is_empty();
@@ -250,7 +265,7 @@ impl Wire {
     #[track_caller]
     pub fn ok(&mut self, sql: &str) -> Reply {
         let reply = self.query(sql);
-        assert!(reply.code().is_empty() && reply.shape().ends_with('Z'), "{sql}: {} {reply:?}", reply.field('M'));
+        assert!(reply.code().is_empty() && reply.shape().ends_with('Z'), "{}: {sql} {reply:?}", reply.field('M'));
         reply
     }
 

@@ -8,10 +8,10 @@ use arelay_arel::{
     Association, Cte, Delete, Edits, Expr, Insert, Link, Projection, Role, Schema, Select, Statement, Table, TableName,
     TableUse, Update, Written,
 };
-use arelay_chain::{Context, Options, Refusal};
+use arelay_chain::{Context, Inspection, Options, Refusal};
 
 use super::id_lists::without;
-use crate::column_name::{ColumnName, is_named};
+use crate::policy::column_name::{ColumnName, is_named, single_name};
 
 #[derive(Clone, Copy, PartialEq)]
 enum OnDelete {
@@ -80,7 +80,7 @@ impl BelongsToMany {
             );
         }
         let touch = options
-            .text("touch")
+            .parse("touch", single_name)
             .filter(|touch| touch != "false")
             .map(|touch| if touch == "true" { "updated_at".to_owned() } else { touch });
         let (name, required, default) =
@@ -93,6 +93,20 @@ impl BelongsToMany {
         let link = Link::HoldsIds { array: self.from.column.clone(), key: self.to.column.clone() };
         let name = self.name.clone().unwrap_or_else(|| self.to.table.name.clone());
         Association { name, from: self.from.table.clone(), to: self.to.table.clone(), link, condition: None }
+    }
+
+    pub fn inspect(&self, inspection: &Inspection) {
+        let name = &self.from.column;
+        for owner in inspection.column(&self.from.table, name) {
+            if let Some(column) = owner.column(name).filter(|column| !column.type_name.ends_with("[]")) {
+                let message =
+                    format!("{} has the type {}, and from must be an array of ids", self.from, column.type_name);
+                inspection.fault(&[&self.from.table.name, name], message);
+            }
+        }
+        for column in [&self.to.column].into_iter().chain(&self.touch) {
+            inspection.column(&self.to.table, column);
+        }
     }
 
     fn typed(&self, ids: Expr, schema: &dyn Schema) -> Expr {

@@ -9,13 +9,13 @@ mod belongs_to_many;
 mod id_lists;
 
 use arelay_arel::{
-    Association, Edits, Expr, Kind, Link, Literal, Names, Node, Refers, Schema, Statement, Table, TableUse,
+    Association, Edits, Expr, Kind, Link, Literal, Names, Node, Refers, Schema, Statement, Table, TableName, TableUse,
 };
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
 use self::belongs_to_many::BelongsToMany;
-use crate::column_name::{ColumnName, missing_table};
-use crate::snippet::anchored;
+use crate::policy::column_name::ColumnName;
+use crate::policy::snippet::anchored;
 
 pub struct Associations {
     declared: Vec<Association>,
@@ -159,14 +159,23 @@ impl Middleware for Associations {
         belongs_to_many::rewrite(&self.arrays, statement, context)
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        let tables = self
-            .declared
-            .iter()
-            .flat_map(|declared| [&declared.from, &declared.to])
-            .filter_map(|name| missing_table(name, schema));
-        let columns =
-            self.arrays.iter().flat_map(|array| [&array.from, &array.to]).filter_map(|name| name.fault(schema));
-        tables.chain(columns).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    fn inspect(&self, inspection: &Inspection) {
+        let columns = |left: &TableName, right: &TableName, pairs: &[(String, String)]| {
+            for (first, second) in pairs {
+                inspection.column(left, first);
+                inspection.column(right, second);
+            }
+        };
+        for Association { from, to, link, .. } in &self.declared {
+            match link {
+                Link::Keys(pairs) => columns(from, to, pairs),
+                Link::Through { table, first, second } => {
+                    columns(from, table, first);
+                    columns(table, to, second);
+                }
+                _ => {}
+            }
+        }
+        self.arrays.iter().for_each(|array| array.inspect(inspection));
     }
 }

@@ -1,10 +1,10 @@
 //! `attach`: a named query's columns appear on a table, and naming one brings in the join.
 
 use arelay_arel::{Edits, Expr, Join, JoinKind, Names, Role, Schema, Statement, Table, TableName, TableUse};
-use arelay_chain::{Options, Refusal};
+use arelay_chain::{Inspection, Options, Refusal};
 
 use super::named::Named;
-use crate::column_name::is_named;
+use crate::policy::column_name::{is_named, single_name};
 
 pub struct Attach {
     table: TableName,
@@ -18,7 +18,7 @@ pub struct Attach {
 impl Attach {
     pub fn new(options: &Options) -> Option<Self> {
         options.require(&["table", "keys", "columns"]);
-        let pair = |left: &str, right: &str| Ok::<_, String>((left.to_owned(), right.to_owned()));
+        let pair = |left: &str, right: &str| Ok::<_, String>((single_name(left)?, single_name(right)?));
         let columns = match options.is_table("columns") {
             true => options.map("columns", pair),
             false => options.parse_list("columns", |name| pair(name, name)).unwrap_or_default(),
@@ -26,6 +26,12 @@ impl Attach {
         let kind =
             options.choice("join", &[("left", JoinKind::Left), ("inner", JoinKind::Inner)]).unwrap_or(JoinKind::Left);
         Some(Self { keys: options.map("keys", pair), kind, columns, table: options.parse("table", str::parse)? })
+    }
+
+    pub fn inspect(&self, inspection: &Inspection) {
+        for (column, _) in &self.keys {
+            inspection.column(&self.table, column);
+        }
     }
 }
 

@@ -9,10 +9,10 @@ mod attach;
 mod named;
 
 use arelay_arel::{Cte, Edits, Kind, Names, Node, Path, Role, Select, Statement, Table, UnknownSchema};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
 use self::named::Named;
-use crate::snippet::anchor;
+use crate::policy::snippet::anchor;
 
 /// Each comes after those that it requires.
 pub struct Auxiliary(Vec<Named>);
@@ -143,5 +143,13 @@ impl Middleware for Auxiliary {
             .into_iter()
             .try_for_each(|(path, wanted)| self.add_ctes(&path, wanted, statement, &mut edits, context))?;
         Ok(edits.apply(statement)?)
+    }
+
+    fn inspect(&self, inspection: &Inspection) {
+        let defined: Vec<_> = self.0.iter().map(|named| named.name.as_str()).collect();
+        for named in &self.0 {
+            let required = named.requires.iter().map(String::as_str);
+            named.inspect(&defined.iter().copied().chain(required).collect::<Vec<_>>(), inspection);
+        }
     }
 }

@@ -2,9 +2,10 @@
 
 use arelay_arel::functions::case_when;
 use arelay_arel::{Captures, Expr, Kind, Names, Node, Pattern, Select, Statement, UnknownSchema};
-use arelay_chain::{Context, Options, Refusal, nearest};
+use arelay_chain::{Context, Inspection, Options, Refusal, nearest};
 
 use super::attach::Attach;
+use crate::policy::snippet::inspect_tables;
 
 pub struct Named {
     pub name: String,
@@ -76,6 +77,16 @@ impl Step {
 }
 
 impl Named {
+    /// `defined` are the names that mean a query, and not a table.
+    pub fn inspect(&self, defined: &[&str], inspection: &Inspection) {
+        if let Some(query) = self.base.root().to_statement() {
+            inspect_tables(&query, defined, inspection);
+        }
+        if let Some(attach) = &self.attach {
+            attach.inspect(inspection);
+        }
+    }
+
     /// `all` has the names of the statements beside it.
     pub fn new(name: &str, options: &Options, all: &[&str]) -> Option<Self> {
         options.require(&["query"]);

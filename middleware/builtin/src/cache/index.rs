@@ -8,6 +8,7 @@ use arelay_arel::{Column, Kind, Ordering, Relation, RelationKind, TableName};
 use arelay_chain::{Field, Options, Parameter, types::*};
 
 use super::store::digest;
+use crate::policy::column_name::single_name;
 
 /// A column, whether it is descending, and whether nulls come first.
 pub type Order = Vec<(String, (bool, bool))>;
@@ -87,7 +88,7 @@ impl Declared {
             let (limit, buffer) =
                 (index.number("limit", 1..=100_000).unwrap_or(1000), index.number("buffer", 0..=100_000));
             let spec = Spec {
-                columns: index.list("columns").unwrap_or_default(),
+                columns: index.parse_list("columns", single_name).unwrap_or_default(),
                 order: index.parse("order", read_order).unwrap_or_default(),
                 limit,
                 rows: limit + buffer.unwrap_or(0),

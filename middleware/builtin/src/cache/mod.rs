@@ -29,15 +29,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use arelay_arel::{Schema, Statement, quote_literal};
-use arelay_chain::{Action, Context, Execution, Middleware, Options, Refusal, Source, Traits};
+use arelay_arel::{Statement, quote_literal};
+use arelay_chain::{Action, Context, Execution, Inspection, Middleware, Options, Refusal, Source, Traits};
 
 pub use self::entry::Lock;
 use self::index::Declared;
 use self::lookup::Lookup;
 pub use self::store::Store;
 use self::write::Write;
-use crate::column_name::{ColumnName, missing_table};
 
 pub struct Cache(Arc<Shared>);
 
@@ -224,23 +223,17 @@ impl Middleware for Cache {
         ))
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        let faults = |declared: &Declared| {
-            let Some(relation) = schema.table(&declared.table) else {
-                return missing_table(&declared.table, schema).into_iter().collect();
-            };
-            let columns = declared
-                .columns()
-                .map(|column| ColumnName { table: declared.table.clone(), column: column.to_owned() });
-            let mut faults: Vec<_> = columns.filter_map(|column| column.fault(schema)).collect();
-            faults.extend(
-                index::obstacle(declared, &relation)
-                    .filter(|_| faults.is_empty())
-                    .map(|obstacle| format!("{} cannot be cached: {obstacle}", declared.table)),
-            );
-            faults
-        };
-        self.0.declared.iter().flat_map(faults).collect()
+    fn inspect(&self, inspection: &Inspection) {
+        for declared in &self.0.declared {
+            let lacks = |column: &str| inspection.column(&declared.table, column).is_empty();
+            let missing = declared.columns().filter(|column| lacks(column)).count();
+            if let Some(relation) = inspection.table(&declared.table).first()
+                && missing == 0
+                && let Some(obstacle) = index::obstacle(declared, relation)
+            {
+                inspection.fault(&[&declared.table.name], format!("{} cannot be cached: {obstacle}", declared.table));
+            }
+        }
     }
 
     fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {

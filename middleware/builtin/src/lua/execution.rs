@@ -1,10 +1,11 @@
 //! `execute(execution)`, `row(row, execution)` and `finish(result, execution)`.
 
 use arelay_chain::{Action, Answer, Execution, Field, Observer, Outcome, Refusal, Row, types};
-use mlua::{Lua, Table, Value};
+use mlua::{Lua, Table, Value, Variadic};
 
+use super::arguments::expect_no_result;
 use super::sandbox::Sandbox;
-use super::value::fault;
+use super::value::{check_sequence, fault};
 
 const TYPES: [(&str, u32); 11] = [
     ("bool", types::BOOL),
@@ -32,8 +33,9 @@ pub fn start(sandbox: Sandbox, execution: &Execution) -> Result<Action, Refusal>
         described
             .set("parameters", parameters)
             .and(described.set("context", lua.create_table_from(execution.context())?))?;
-        let answer: Option<Table> =
-            sandbox.function("execute").map(|execute| execute.call(&described)).transpose()?.flatten();
+        let (answer, rest): (Option<Table>, Variadic<Value>) =
+            sandbox.function("execute").map(|execute| execute.call(&described)).transpose()?.unwrap_or_default();
+        expect_no_result("execute", &rest, &Value::Nil, "return one answer")?;
         Ok((described, answer.as_ref().map(read_answer).transpose()?))
     })?;
     let [wants_rows, finishes] = ["row", "finish"].map(|name| sandbox.function(name).is_some());
@@ -56,6 +58,13 @@ fn as_text(value: &Value) -> mlua::Result<Option<String>> {
 
 /// `{ columns = { "name", "n int4" }, rows = { { "a", 1 } }, tag = "SELECT 1" }`.
 fn read_answer(answer: &Table) -> mlua::Result<Answer> {
+    for pair in answer.pairs::<Value, Value>() {
+        match pair.and_then(|(key, value)| Ok((key.to_string()?, value)))? {
+            (key, Value::Table(list)) if key == "columns" || key == "rows" => check_sequence(&list)?,
+            (key, _) if ["columns", "rows", "tag"].contains(&key.as_str()) => {}
+            (key, _) => return Err(fault(format!("an answer has columns, rows and tag, and no \"{key}\""))),
+        }
+    }
     let field = |column: String| {
         let typed = column
             .rsplit_once(' ')
@@ -67,6 +76,10 @@ fn read_answer(answer: &Table) -> mlua::Result<Answer> {
         answer.get::<Option<Vec<String>>>("columns")?.unwrap_or_default().into_iter().take(1664).map(field).collect();
     let mut bytes = 0;
     let mut row = |row: Table| {
+        let has_column = |key: &Value| key.as_usize().is_some_and(|place| (1..=fields.len()).contains(&place));
+        if row.pairs::<Value, Value>().any(|pair| !pair.is_ok_and(|(key, _)| has_column(&key))) {
+            return Err(fault(format!("a row of the answer must be a list of at most {} values", fields.len())));
+        }
         let values = (1..=fields.len()).map(|index| as_text(&row.get(index)?)).collect::<mlua::Result<Vec<_>>>()?;
         bytes += values.iter().map(|value| 32 + value.as_ref().map_or(0, String::len)).sum::<usize>();
         if bytes > 64 << 20 { Err(fault("the answer is too large")) } else { Ok(values) }
@@ -109,7 +122,14 @@ impl Observer for Watcher {
             // Where columns share a name, the script sees the last, and a change goes to them all.
             let given =
                 fields.iter().map(|field| named.get::<Value>(field.name.as_str())).collect::<mlua::Result<Vec<_>>>()?;
-            self.sandbox.function("row").map(|hook| hook.call::<()>((&named, &self.described))).transpose()?;
+            let results: Option<Variadic<Value>> =
+                self.sandbox.function("row").map(|hook| hook.call((&named, &self.described))).transpose()?;
+            expect_no_result(
+                "row",
+                &results.unwrap_or_default(),
+                &Value::Table(named.clone()),
+                "assign to the row's columns",
+            )?;
             for ((field, value), given) in fields.iter().zip(row.iter_mut()).zip(given) {
                 let now: Value = named.get(field.name.as_str())?;
                 if now != given {
@@ -136,7 +156,8 @@ impl Observer for Watcher {
                     .map(|(code, message)| lua.create_table_from([("code", code), ("message", message)]))
                     .transpose()?,
             )?;
-            hook.call::<()>((result, &self.described))
+            let results: Variadic<Value> = hook.call((result, &self.described))?;
+            expect_no_result("finish", &results, &Value::Nil, "the statement is over")
         });
         // The statement is over, so there is nothing left to fail.
         finished.unwrap_or_else(|refusal| tracing::error!(reason = ?refusal.message, "a script's finish failed"));

@@ -9,6 +9,7 @@
 //! Each rewrite and each execution gets a new Lua state. Nothing is kept between calls, so a cached
 //! rewrite cannot be made wrong by it.
 
+mod arguments;
 mod execution;
 mod rewrite;
 mod sandbox;

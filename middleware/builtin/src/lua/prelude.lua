@@ -1,5 +1,5 @@
 -- Runs before each script. It gets what only the sandbox may use.
-local is_stopped = ...
+local is_stopped, last_gsub = ...
 
 -- A limit or a refusal cannot be caught.
 local function unless_stopped(ok, ...)
@@ -13,6 +13,14 @@ function pcall(...) return unless_stopped(plain_pcall(...)) end
 function setmetatable(object, metatable)
   if type(metatable) == "table" and rawget(metatable, "__gc") ~= nil then error("__gc is not available", 2) end
   return plain_setmetatable(object, metatable)
+end
+
+-- Its second result is no argument of the call around it. See arguments.rs.
+local plain_gsub = string.gsub
+function string.gsub(...)
+  local text, count = plain_gsub(...)
+  last_gsub[1], last_gsub[2] = text, count
+  return text, count
 end
 
 load, loadfile, dofile, require, collectgarbage, xpcall, warn = nil

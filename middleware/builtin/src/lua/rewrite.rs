@@ -3,13 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use arelay_arel::{Edits, Names, Path, Role, Statement, TableName};
-use arelay_chain::{Context, Refusal};
+use arelay_arel::{Edits, Expr, Fragment, Names, Node, Path, Role, Schema, Statement, Table, TableName};
+use arelay_chain::{Context, Refusal, is_near};
 use mlua::{Function, IntoLua, Lua, Value, Variadic};
 
+use super::arguments::{Arguments, expect_no_result};
 use super::sandbox::{Meter, Sandbox};
-use super::value::{Arel, fault, text};
+use super::value::{Arel, fault, spread};
 use super::words;
+use crate::policy::column_name::is_named;
+use crate::policy::current_row;
 
 const CONTEXT_WORDS: [&str; 9] =
     ["get", "set", "require", "value", "hide_column", "hint", "explain", "skip_execution", "raise"];
@@ -18,8 +21,14 @@ const CONTEXT_WORDS: [&str; 9] =
 const OBJECTS: &str = r#"
 local on_statement, on_context, is_word = ...
 local statement, context = {}, {}
+local function check(own, given, object, name)
+  if not rawequal(own, given) then
+    error(name .. " is a method: call it with a colon, as in " .. object .. ":" .. name .. "(...)", 3)
+  end
+end
 setmetatable(statement, { __index = function(_, name)
-  return function(_, ...)
+  return function(own, ...)
+    check(statement, own, "statement", name)
     local result, changed = on_statement(name, ...)
     if changed then return statement end
     return result
@@ -28,7 +37,10 @@ end })
 setmetatable(context, {
   __index = function(_, name)
     if not is_word(name) then return on_context("get", name) end
-    return function(_, ...) return on_context(name, ...) end
+    return function(own, ...)
+      check(context, own, "context", name)
+      return on_context(name, ...)
+    end
   end,
   __newindex = function(_, name, value) on_context("set", name, value or "") end,
 })
@@ -52,37 +64,83 @@ pub fn run(sandbox: &Sandbox, statement: &mut Statement, context: &mut Context) 
     sandbox.run(|lua| {
         lua.scope(|scope| {
             let on_statement = scope.create_function(|lua, (name, rest): (String, Variadic<Value>)| {
-                call.statement_word(lua, &name, &rest)
+                Arguments::use_all(lua, &name, &rest, |arguments| call.statement_word(lua, &name, arguments))
             })?;
-            let on_context = scope
-                .create_function(|lua, (name, rest): (String, Variadic<Value>)| call.context_word(lua, &name, &rest))?;
+            let on_context = scope.create_function(|lua, (name, rest): (String, Variadic<Value>)| {
+                Arguments::use_all(lua, &name, &rest, |arguments| call.context_word(lua, &name, arguments))
+            })?;
+            let value_of = scope.create_function(|_, slot: usize| Ok(call.context.borrow_mut().value_in(slot)))?;
+            lua.set_named_registry_value(VALUE_OF, value_of)?;
             let is_word = lua.create_function(|_, name: String| Ok(CONTEXT_WORDS.contains(&name.as_str())))?;
-            let objects: (Value, Value) =
+            let (own, context): (Value, Value) =
                 lua.load(OBJECTS).set_name("=objects").call((on_statement, on_context, is_word))?;
-            match rewrite.call(objects)? {
-                returned @ Value::UserData(_) => {
-                    call.statement_word(lua, "replace", &["".into_lua(lua)?, returned]).map(drop)
-                }
-                _ => Ok(()),
-            }
+            let results: Variadic<Value> = rewrite.call((&own, context))?;
+            let instead = "change the statement, return one from arel.parse, or call refuse";
+            let Some((returned @ Value::UserData(_), rest)) = results.split_first() else {
+                return expect_no_result("rewrite", &results, &own, instead);
+            };
+            expect_no_result("rewrite", rest, &Value::Nil, "return one statement")?;
+            let values = ["".into_lua(lua)?, returned.clone()];
+            Arguments::use_all(lua, "replace", &values, |arguments| call.statement_word(lua, "replace", arguments))
+                .map(drop)
         })
     })?;
     *statement = Arc::unwrap_or_clone(call.statement.into_inner());
     Ok(call.executes.get())
 }
 
-fn path_of(arguments: &[Value]) -> mlua::Result<Path> {
-    match arguments.first().filter(|first| first.is_userdata()).map(Arel::of).transpose()? {
+/// Where `rewrite` keeps the function that gives a context value by its slot.
+const VALUE_OF: &str = "value_of";
+
+/// A copy of a node with the context's values in it, so that text which a script makes of it has those.
+pub fn with_values(lua: &Lua, node: &Node) -> mlua::Result<Fragment> {
+    let (value_of, mut failure) = (lua.named_registry_value::<Option<Function>>(VALUE_OF)?, Ok(()));
+    let filled = node
+        .to_fragment()
+        .fill_holes(|slot| value_of.as_ref()?.call(slot).map_err(|error| failure = Err(error)).ok().flatten());
+    failure.map(|()| filled)
+}
+
+/// What the functions that `restrict` was given return for a table. All of it must hold.
+fn condition_on(rows: &Table, functions: &[&Function]) -> mlua::Result<Expr> {
+    let mut conditions = Vec::new();
+    for function in functions {
+        let results: Variadic<Value> = function.call(Arel::Table(rows.clone()))?;
+        let returned = spread(&results)?;
+        if returned.is_empty() {
+            return Err(fault("the function that restrict was given returned no condition"));
+        }
+        conditions.extend(returned.into_iter().map(Arel::expr).collect::<mlua::Result<Vec<_>>>()?);
+    }
+    Ok(Expr::all_of(conditions))
+}
+
+/// A name that is misspelt would leave its table open.
+fn check_spelling(name: &TableName, names: &Names, schema: &dyn Schema) -> Result<(), Refusal> {
+    let near = names
+        .tables
+        .iter()
+        .find(|table| table.is_used() && table.name.name != name.name && is_near(&table.name.name, &name.name));
+    match near {
+        Some(table) if !schema.is_unknown() && schema.table(name).is_none() => {
+            Err(Refusal::denied(format!("there is no table {name} to restrict; did you mean \"{}\"?", table.name.name)))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn path_of(arguments: &Arguments) -> mlua::Result<Path> {
+    match arguments.optional(0).filter(|first| first.is_userdata()).map(Arel::of).transpose()? {
         Some(Arel::Node(_, path)) => Ok(path),
-        _ => text(arguments, 0)?.parse().map_err(fault),
+        _ => arguments.text(0)?.parse().map_err(fault),
     }
 }
 
 impl Call<'_, '_> {
     /// A result, or true as the second value if the statement itself is the result.
-    fn statement_word(&self, lua: &Lua, name: &str, arguments: &[Value]) -> mlua::Result<(Value, bool)> {
+    fn statement_word(&self, lua: &Lua, name: &str, arguments: &Arguments) -> mlua::Result<(Value, bool)> {
         let current = self.statement.borrow().clone();
-        let fragment = || Arel::of(arguments.get(1).unwrap_or(&Value::Nil))?.fragment();
+        let fragment = || arguments.value(1)?.fragment();
         let changed = match name {
             "replace" => current.replace(&path_of(arguments)?, fragment()?).map_err(fault)?,
             "add" => current.add(&path_of(arguments)?, fragment()?).map_err(fault)?,
@@ -96,7 +154,9 @@ impl Call<'_, '_> {
                     return Ok((answer, false));
                 }
                 let is_select = select.is_some();
-                let Some(select) = words::select_word(select.unwrap_or_default(), name, arguments)? else {
+                // Without a query the word changes nothing, and its arguments are still checked.
+                let stand_in = || Table::new("t").select().join(Table::new("u"));
+                let Some(select) = words::select_word(select.unwrap_or_else(stand_in), name, arguments)? else {
                     return Ok((words::call(lua, Arel::Node(current, Path::root()), name, arguments)?, false));
                 };
                 if !is_select {
@@ -119,23 +179,25 @@ impl Call<'_, '_> {
     }
 
     /// `statement:restrict("posts", function(posts) return condition end)`.
-    fn restricted(&self, lua: &Lua, current: &Statement, arguments: &[Value]) -> mlua::Result<Statement> {
-        let (name, names): (TableName, _) = (text(arguments, 0)?.parse().map_err(fault)?, self.names(lua, current)?);
-        let condition: &Function = arguments
-            .get(1)
-            .and_then(Value::as_function)
+    fn restricted(&self, lua: &Lua, current: &Statement, arguments: &Arguments) -> mlua::Result<Statement> {
+        let (name, names): (TableName, _) = (arguments.text(0)?.parse().map_err(fault)?, self.names(lua, current)?);
+        let functions: Option<Vec<_>> = arguments.rest(1).iter().map(Value::as_function).collect();
+        let functions = functions
+            .filter(|all| !all.is_empty())
             .ok_or_else(|| fault("restrict takes a table's name and a function"))?;
         let (mut edits, mut changed, mut failure) = (Edits::new(&names), current.clone(), Ok(()));
-        let schema = self.context.borrow().schema();
-        for table in names
-            .tables
-            .iter()
-            .filter(|table| !table.in_definition && crate::column_name::is_named(table, &name, schema))
-        {
-            let mut predicate = |rows: &arelay_arel::Table| {
-                let given = condition.call(Arel::Table(rows.clone())).and_then(|value| Arel::of(&value)?.expr());
-                given.map_err(|error| failure = Err(error)).unwrap_or_else(|()| false.into())
+        let (schema, meter) = (self.context.borrow().schema(), Meter::of(lua)?);
+        check_spelling(&name, &names, schema).map_err(|refusal| meter.stop(refusal))?;
+        for table in names.tables.iter().filter(|table| !table.in_definition && is_named(table, &name, schema)) {
+            let mut predicate = |rows: &Table| {
+                condition_on(rows, &functions).map_err(|error| failure = Err(error)).unwrap_or_else(|()| false.into())
             };
+            if current_row::is_positioned(table, current) {
+                let passes = predicate(&table.table());
+                current_row::check(table, passes, current, &mut edits, &mut self.context.borrow_mut())
+                    .map_err(|refusal| meter.stop(refusal))?;
+                continue;
+            }
             edits.restrict(table, &mut predicate);
             edits.restrict_upsert(table, predicate);
         }
@@ -167,26 +229,31 @@ impl Call<'_, '_> {
         Ok(Value::Table(list))
     }
 
-    fn context_word(&self, lua: &Lua, name: &str, arguments: &[Value]) -> mlua::Result<Value> {
-        let (mut context, first) = (self.context.borrow_mut(), text(arguments, 0));
+    fn context_word(&self, lua: &Lua, name: &str, arguments: &Arguments) -> mlua::Result<Value> {
+        if name == "skip_execution" {
+            self.executes.set(false);
+            return Ok(Value::Nil);
+        }
+        let first = arguments.text(0);
+        // A value's text may need the context itself.
+        let value = if name == "set" {
+            arguments.optional(1).map(Value::to_string).transpose()?.unwrap_or_default()
+        } else {
+            String::new()
+        };
+        let (mut context, bytes) = (self.context.borrow_mut(), first.as_ref().map_or(0, String::len) + value.len());
         match name {
             "get" => return context.get(&first?).into_lua(lua),
             "require" => return Arel::Expr(context.require(&first?)).into_lua(lua),
             "value" => return Arel::Expr(context.value(&first?)).into_lua(lua),
             "raise" => return Arel::Expr(context.raise(Refusal::denied(first?))).into_lua(lua),
-            "set" => context
-                .set(&first?, &arguments.get(1).map(Value::to_string).transpose()?.unwrap_or_default())
-                .map_err(fault)?,
+            "set" => context.set(&first?, &value).map_err(fault)?,
             "hide_column" => context.hide_column(&first?),
             "hint" => context.add_hint(&first?),
-            "explain" => context.explain(first?),
-            _ => self.executes.set(false),
+            _ => context.explain(first?),
         }
         // What the context keeps is outside Lua's heap too.
-        Meter::of(lua)?.hold(
-            lua,
-            1 + arguments.iter().filter_map(Value::as_string).map(|text| text.as_bytes().len() / 100).sum::<usize>(),
-        )?;
+        Meter::of(lua)?.hold(lua, 1 + bytes / 100)?;
         Ok(Value::Nil)
     }
 }

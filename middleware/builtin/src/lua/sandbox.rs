@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use arelay_chain::Refusal;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Value, Variadic, VmState};
 
+use super::arguments::{Arguments, LAST_GSUB};
 use crate::lock;
 
 const STEP: u32 = 1000;
@@ -115,16 +116,28 @@ impl Sandbox {
         lua.set_app_data(self.meter.clone());
         let (meter, name) = (self.meter.clone(), self.name.clone());
         let is_stopped = lua.create_function(|lua, ()| Ok(lock(&Meter::of(lua)?.stop).is_some()))?;
-        lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>(is_stopped)?;
+        let last_gsub = lua.create_table()?;
+        lua.set_named_registry_value(LAST_GSUB, &last_gsub)?;
+        lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>((is_stopped, last_gsub))?;
         let log = lua.create_function(move |_, parts: Variadic<Value>| {
             let text = parts.iter().map(Value::to_string).collect::<mlua::Result<Vec<_>>>()?.join(" ");
             tracing::info!(script = name, "{}", text.replace(char::is_control, " "));
             Ok(())
         })?;
-        let refuse = |lua: &Lua, (message, hint): (String, Option<String>)| {
-            Err::<(), _>(Meter::of(lua)?.stop(Refusal { hint, ..Refusal::denied(message) }))
+        let refuse = |lua: &Lua, values: Variadic<Value>| {
+            let refusal = Arguments::use_all(lua, "refuse", &values, |arguments| {
+                let has_hint = arguments.optional(1).is_some_and(|hint| !hint.is_nil());
+                Ok(Refusal {
+                    hint: has_hint.then(|| arguments.text(1)).transpose()?,
+                    ..Refusal::denied(arguments.text(0)?)
+                })
+            })?;
+            Err::<(), _>(Meter::of(lua)?.stop(refusal))
         };
-        let redact = |_: &Lua, sql: String| Ok(arelay_chain::redact(&sql, arelay_arel::Strings::Standard, false));
+        let redact = |lua: &Lua, values: Variadic<Value>| {
+            let sql = Arguments::use_all(lua, "redact", &values, |arguments| arguments.text(0))?;
+            Ok(arelay_chain::redact(&sql, arelay_arel::Strings::Standard, false))
+        };
         let globals = lua.globals();
         globals.set("print", &log).and(globals.set("log", log))?;
         globals.set("refuse", lua.create_function(refuse)?).and(globals.set("redact", lua.create_function(redact)?))?;

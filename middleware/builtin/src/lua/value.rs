@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arelay_arel::{Expr, Fragment, Literal, Node, Ordering, Path, Projection, Select, Source, Statement, Table};
-use mlua::{IntoLua, Lua, MetaMethod, UserData, UserDataMethods, Value, Variadic};
+use mlua::{AnyUserData, IntoLua, Lua, MetaMethod, UserData, UserDataMethods, Value, Variadic};
 
+use super::arguments::Arguments;
 use super::sandbox::Meter;
 use super::words;
 
@@ -82,6 +83,10 @@ impl Arel {
         }
     }
 
+    fn is_same(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Expr(own), Self::Expr(other)) if own.same_as(other))
+    }
+
     pub fn expr(self) -> mlua::Result<Expr> {
         match self {
             Self::Expr(expr) => Ok(expr),
@@ -131,10 +136,19 @@ impl Arel {
     }
 }
 
+/// Reading a table as a list stops at its first nil, and skips its named items.
+pub fn check_sequence(table: &mlua::Table) -> mlua::Result<()> {
+    if table.pairs::<Value, Value>().count() == table.sequence_values::<Value>().count() {
+        return Ok(());
+    }
+    Err(fault("a list cannot have a nil or a named item; arel.value(nil) is a null"))
+}
+
 /// Arguments, where a sequence stands for its items.
 pub fn spread(values: &[Value]) -> mlua::Result<Vec<Arel>> {
     let item = |value: Value| if value.is_table() { Err(fault("a list cannot hold a list")) } else { Arel::of(&value) };
     let items = values.iter().flat_map(|value| match value {
+        Value::Table(items) if let Err(error) = check_sequence(items) => vec![Err(error)],
         Value::Table(items) => items.sequence_values().collect(),
         other => vec![Ok(other.clone())],
     });
@@ -147,16 +161,8 @@ pub fn spread(values: &[Value]) -> mlua::Result<Vec<Arel>> {
     items.map(|value| item(value?)).scan(bounded, |bounded, value| Some(value.and_then(bounded))).collect()
 }
 
-pub fn exprs(values: &[Value]) -> mlua::Result<Vec<Expr>> {
+fn exprs(values: &[Value]) -> mlua::Result<Vec<Expr>> {
     spread(values)?.into_iter().map(Arel::expr).collect()
-}
-
-pub fn text(values: &[Value], index: usize) -> mlua::Result<String> {
-    values
-        .get(index)
-        .filter(|value| value.is_string() || value.is_integer())
-        .ok_or_else(|| fault(format!("argument {} must be a string", index + 1)))?
-        .to_string()
 }
 
 pub fn literal(lua: &Lua, literal: Option<Literal>) -> mlua::Result<Value> {
@@ -169,19 +175,28 @@ pub fn literal(lua: &Lua, literal: Option<Literal>) -> mlua::Result<Value> {
 
 impl UserData for Held {
     fn add_methods<M: UserDataMethods<Self>>(methods: &mut M) {
-        methods.add_meta_method(MetaMethod::Index, |lua, held, name: String| match &held.value {
+        methods.add_meta_function(MetaMethod::Index, |lua, (object, name): (AnyUserData, String)| {
             // `posts.id` is a column, as `posts[:id]` is in Arel.
-            Arel::Table(table) if !words::TABLE_WORDS.contains(&name.as_str()) => {
-                Arel::Expr(table.col(&name)).into_lua(lua)
+            if let Arel::Table(table) = &object.borrow::<Held>()?.value
+                && !words::TABLE_WORDS.contains(&name.as_str())
+            {
+                return Arel::Expr(table.col(&name)).into_lua(lua);
             }
-            _ => lua
-                .create_function(move |lua, (own, rest): (Value, Variadic<Value>)| {
-                    words::call(lua, Arel::of(&own)?, &name, &rest)
-                })
-                .map(Value::Function),
+            let method = move |lua: &Lua, (own, rest): (Value, Variadic<Value>)| {
+                let value = object.borrow::<Held>()?.value.clone();
+                // With a dot, the first argument would take the object's place.
+                let is_own = own.as_userdata().is_some_and(|own| *own == object)
+                    || (own.is_userdata() && Arel::of(&own)?.is_same(&value));
+                if !is_own {
+                    return Err(fault(format!("{name} is a method: call it with a colon, as in value:{name}(...)")));
+                }
+                Arguments::use_all(lua, &name, &rest, |arguments| words::call(lua, value, &name, arguments))
+            };
+            lua.create_function(method).map(Value::Function)
         });
-        methods
-            .add_meta_method(MetaMethod::ToString, |lua, held, ()| words::call(lua, held.value.clone(), "to_sql", &[]));
+        methods.add_meta_method(MetaMethod::ToString, |lua, held, ()| {
+            Arguments::use_all(lua, "tostring", &[], |none| words::call(lua, held.value.clone(), "to_sql", none))
+        });
         methods.add_meta_method(MetaMethod::Unm, |_, held, ()| Ok(Arel::Expr(-held.value.clone().expr()?)));
         let operators = [
             (MetaMethod::Add, "+"),

@@ -1,7 +1,7 @@
 //! SQL from the configuration, on its way into a client's statement.
 
 use arelay_arel::{Edits, Expr, Kind, Names, Node, Schema, Select, Statement};
-use arelay_chain::Refusal;
+use arelay_chain::{Inspection, Refusal};
 
 pub fn names_tables(snippet: &Node) -> bool {
     snippet.query().kind(Kind::Table).exists()
@@ -50,4 +50,13 @@ pub fn anchored(snippet: Expr, client: &Statement, schema: &dyn Schema) -> Resul
 /// An expression over the columns of `table`, with each of them replaced by what `column` gives.
 pub fn over(snippet: Expr, table: &str, column: impl Fn(&str) -> Expr) -> Expr {
     snippet.map_columns(|qualifier, name| qualifier.is_none_or(|qualifier| qualifier == table).then(|| column(name)))
+}
+
+/// Reports the tables that a query names and that are not there. `defined` are names that the options give a meaning.
+pub fn inspect_tables(snippet: &Statement, defined: &[&str], inspection: &Inspection) {
+    for table in Names::of_tables(snippet, &arelay_arel::UnknownSchema).tables {
+        if table.name.schema.is_some() || !defined.contains(&table.name.name.as_str()) {
+            inspection.table(&table.name);
+        }
+    }
 }

@@ -1,7 +1,9 @@
 //! The ways to reach a table without naming it in a query, which a policy must therefore refuse.
 
-use arelay_arel::{Role, Statement, TableUse};
+use arelay_arel::{Kind, Node, Role, Schema, Statement, TableUse};
 use arelay_chain::{Options, Refusal};
+
+use super::column_name::is_system;
 
 /// The functions that run SQL from text, or read a table that is named by a value.
 #[rustfmt::skip]
@@ -14,12 +16,17 @@ const RUNS_TEXT: &[&str] = &[
     "connectby", "xpath_table", "get_raw_page",
 ];
 
-/// `allow`: the words `do`, `truncate` and `definitions`, and names of views and functions.
+/// These show samples of every column's values.
+const STATISTICS: [&str; 5] =
+    ["pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_statistic", "pg_statistic_ext_data"];
+
+/// `allow`: the words `do`, `truncate`, `definitions` and `setval`, and names of views and functions.
 pub struct Allowed(Vec<String>);
 
 impl Allowed {
     pub fn new(options: &Options) -> Self {
-        Self(options.list("allow").unwrap_or_default())
+        let names = options.list("allow").unwrap_or_default();
+        Self(names.iter().map(|name| name.replace('"', "")).collect())
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -39,7 +46,7 @@ impl Allowed {
     }
 
     /// Refuses code that is given as text.
-    pub fn check_text(&self, statement: &Statement) -> Result<(), Refusal> {
+    pub fn check_text(&self, statement: &Statement, schema: &dyn Schema) -> Result<(), Refusal> {
         match statement.root().type_name() {
             "DoStmt" => self.require("do", "the statements in a DO block cannot be checked".to_owned())?,
             "CreateFunctionStmt" if statement.root().child("sql_body").is_none() => {
@@ -53,9 +60,40 @@ impl Allowed {
         {
             self.require("definitions", "a definition that can change settings cannot be followed".to_owned())?;
         }
-        // Any mention counts, because `(text).ts_stat` is a call too.
-        let mut called = statement.words().into_iter().filter(|word| RUNS_TEXT.contains(word));
-        called.try_for_each(|name| self.require(name, format!("{name} reads tables in a way that cannot be checked")))
+        for call in statement.calls(|name| RUNS_TEXT.contains(&name), schema) {
+            self.require(call.name, format!("{} reads tables in a way that cannot be checked", call.name))?;
+        }
+        Ok(())
+    }
+
+    /// Refuses the planner's statistics, also behind a view. `what` is what they must not show.
+    pub fn check_statistics(&self, table: &TableUse, what: &str, schema: &dyn Schema) -> Result<(), Refusal> {
+        let own = (table.relation.is_none() && is_system(&table.name, schema)).then(|| table.name.name.clone());
+        let reached = table.relation.iter().cloned().chain(schema.reached_by(table));
+        let mut names =
+            reached.filter(|relation| relation.is_system()).map(|relation| relation.name.clone()).chain(own);
+        match names.find(|name| STATISTICS.contains(&name.as_str())) {
+            Some(name) if !self.has_table(table) => {
+                self.require(&name, format!("{} shows values of {what}", table.name))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses `setval` with a computed value, in a statement that sees only some of the table's rows.
+    /// All rows share the sequence, so it would be set back behind those that are hidden.
+    pub fn check_setval(&self, statement: &Statement, table: &TableUse) -> Result<(), Refusal> {
+        let reads_rows = |value: &Node| {
+            value
+                .query()
+                .filter(|node| matches!(node.kind(), Kind::Attribute | Kind::Subquery | Kind::Function))
+                .exists()
+        };
+        let is_computed = |call: &Node| call.arguments().iter().skip(1).any(reads_rows);
+        if statement.query().kind(Kind::Function).name("setval").filter(is_computed).exists() {
+            self.require("setval", format!("setval would rest on only some rows of {}", table.name))?;
+        }
+        Ok(())
     }
 
     /// Refuses a view, rule or function over a table that the policy covers.

@@ -1,9 +1,11 @@
 //! Which tables a policy on one column applies to.
 
-use arelay_arel::{Relation, RelationKind, Schema, TableName, TableUse};
-use arelay_chain::Options;
+use std::sync::Arc;
 
-use crate::column_name::{ColumnName, is_named, is_system};
+use arelay_arel::{Relation, RelationKind, Schema, TableName, TableUse};
+use arelay_chain::{Inspection, Options};
+
+use super::column_name::{is_named, is_system, single_name};
 
 pub struct Scoped {
     pub column: String,
@@ -21,7 +23,7 @@ pub enum Scope {
 impl Scoped {
     pub fn new(options: &Options, usual_column: &str) -> Self {
         Self {
-            column: options.text("column").unwrap_or_else(|| usual_column.to_owned()),
+            column: options.parse("column", single_name).unwrap_or_else(|| usual_column.to_owned()),
             tables: options.parse_list("tables", str::parse),
         }
     }
@@ -38,16 +40,17 @@ impl Scoped {
     pub fn of(&self, table: &TableUse, schema: &dyn Schema) -> Scope {
         let Some(relation) = &table.relation else {
             let listed = self.tables.as_ref().map(|tables| tables.iter().any(|name| is_named(table, name, schema)));
-            return if schema.is_unknown() && listed.unwrap_or(!is_system(&table.name)) {
+            return if schema.is_unknown() && listed.unwrap_or(!is_system(&table.name, schema)) {
                 Scope::ByColumn
             } else {
                 Scope::Unscoped
             };
         };
         let below = || {
-            let partitions =
-                self.tables.iter().flat_map(|_| schema.reachable(relation, |relation| relation.children.clone()));
-            schema.underneath(relation).into_iter().chain(partitions).find(|other| self.covers(other, schema))
+            let reaches_down = table.reaches_children() || relation.kind == RelationKind::PartitionedTable;
+            let listed_below =
+                if self.tables.is_some() && reaches_down { schema.descendants(relation) } else { Vec::new() };
+            schema.reached_by(table).into_iter().chain(listed_below).find(|other| self.covers(other, schema))
         };
         match self.covers(relation, schema).then(|| relation.clone()).or_else(below) {
             None => Scope::Unscoped,
@@ -56,9 +59,16 @@ impl Scoped {
         }
     }
 
-    pub fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        let columns =
-            self.tables.iter().flatten().map(|table| ColumnName { table: table.clone(), column: self.column.clone() });
-        columns.filter_map(|column| column.fault(schema)).collect()
+    /// Reports the names that are not there, and gives some of the covered tables for a look at their column.
+    pub fn inspect(&self, inspection: &Inspection) -> Vec<Arc<Relation>> {
+        match &self.tables {
+            None => inspection.tables_with(&self.column),
+            Some(tables) => {
+                if tables.is_empty() {
+                    inspection.fault(&["tables"], "it covers no table, because tables is empty");
+                }
+                tables.iter().flat_map(|table| inspection.column(table, &self.column)).collect()
+            }
+        }
     }
 }

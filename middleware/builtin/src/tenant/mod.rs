@@ -7,12 +7,14 @@
 //! context = "tenant_id"
 //! ```
 
-use arelay_arel::functions::case_when;
-use arelay_arel::{Edits, Expr, Role, Schema, Statement, TableUse, Written};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits};
+mod writes;
 
-use crate::blind_spots::Allowed;
-use crate::scoped::{Scope, Scoped};
+use arelay_arel::{Edits, Role, Schema, Statement, TableUse, TypeCategory};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
+
+use crate::policy::blind_spots::Allowed;
+use crate::policy::current_row;
+use crate::policy::scoped::{Scope, Scoped};
 
 pub struct Tenant {
     scoped: Scoped,
@@ -26,40 +28,44 @@ impl Tenant {
         Self { scoped: Scoped::new(options, "tenant_id"), key, allowed: Allowed::new(options) }
     }
 
-    fn scope(&self, table: &TableUse, edits: &mut Edits, context: &mut Context) {
+    fn scope<'a, 'c: 'a>(
+        &self,
+        table: &TableUse,
+        statement: &Statement,
+        edits: &mut Edits<'a>,
+        context: &mut Context<'c>,
+    ) -> Result<(), Refusal> {
         let column = self.scoped.column.as_str();
-        if !matches!(table.role, Role::Insert | Role::CopyFrom) {
+        let is_positioned = current_row::is_positioned(table, statement);
+        if !is_positioned && !matches!(table.role, Role::Insert | Role::CopyFrom) {
             edits.restrict(table, |rows| rows.col(column).eq(context.require(&self.key)));
         }
-        if !table.role.writes() || table.role == Role::Delete {
-            return;
+        match table.role {
+            Role::Read => self.allowed.check_setval(statement, table)?,
+            Role::Insert | Role::Update | Role::Merge | Role::CopyFrom => {
+                self.check_writes(table, statement, edits, context)?
+            }
+            _ => {}
         }
-        // Only the server knows what a parameter or an expression comes to, so it does the checking.
-        let sql_type =
-            table.relation.as_ref().and_then(|relation| relation.column(column)).map(|column| column.sql_type());
-        let typed = move |value: Expr| sql_type.iter().fold(value, Expr::cast);
-        let own = typed(context.require(&self.key));
-        let refusal = |what: &str| Refusal::denied(format!("{what} of {} belongs to another tenant", table.name));
-        let met =
-            context.raise(refusal("the conflicting row").hint("Make the tenant's column a part of the unique key."));
-        edits.restrict_upsert(table, |rows| case_when(rows.col(column).eq(&own), true).otherwise(met.is_null()));
-        let foreign = typed(
-            context.raise(refusal("a new row").hint(format!("Leave {column} out, or give it the context's value."))),
-        );
-        let fill = Some(own.clone());
-        let check = Box::new(move |value| typed(value).when(&own, &own).otherwise(&foreign));
-        edits.write_column(table, Written { column: column.to_owned(), fill, check });
+        if is_positioned {
+            let is_own = table.table().col(column).eq(context.require(&self.key));
+            current_row::check(table, is_own, statement, edits, context)?;
+        }
+        Ok(())
     }
 
     fn check_truncate(&self, statement: &Statement, table: &TableUse, schema: &dyn Schema) -> Result<(), Refusal> {
         let cascades = statement.root().attribute("behavior").as_deref() == Some("DROP_CASCADE");
-        let others = table.relation.iter().filter(|_| cascades).flat_map(|relation| {
-            schema.reachable(relation, |relation| [&relation.referenced_by[..], &relation.children].concat())
-        });
+        let others = match &table.relation {
+            Some(relation) if cascades => {
+                schema.reachable(relation, |relation| [&relation.referenced_by[..], &relation.children].concat())
+            }
+            _ => Vec::new(),
+        };
         let own = (!matches!(self.scoped.of(table, schema), Scope::Unscoped)).then(|| table.full_name());
         let mut emptied = own
             .into_iter()
-            .chain(others.filter(|other| self.scoped.covers(other, schema)).map(|other| other.table_name()));
+            .chain(others.iter().filter(|other| self.scoped.covers(other, schema)).map(|other| other.table_name()));
         emptied.try_for_each(|name| {
             self.allowed.require("truncate", format!("TRUNCATE would empty {name} for every tenant"))
         })
@@ -91,11 +97,15 @@ impl Middleware for Tenant {
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
-        self.allowed.check_text(statement)?;
+        self.allowed.check_text(statement, context.schema())?;
         let (names, schema) = (context.tables(statement)?, context.schema());
         let mut edits = Edits::new(&names);
         for table in names.tables.iter().filter(|table| table.role != Role::Create) {
+            let is_temporary =
+                table.relation.as_ref().is_some_and(|relation| relation.is_temporary() && !relation.is_view());
             match (table.role, self.scoped.of(table, schema)) {
+                // Such a table holds only what this session has put there.
+                (Role::Truncate, _) if is_temporary => {}
                 (Role::Truncate, _) if !self.allowed.has_table(table) => {
                     self.check_truncate(statement, table, schema)?
                 }
@@ -104,7 +114,7 @@ impl Middleware for Tenant {
                     self.allowed.check_definition(statement, table)?;
                     self.check_ddl(statement, table)?;
                 }
-                (_, Scope::ByColumn) => self.scope(table, &mut edits, context),
+                (_, Scope::ByColumn) => self.scope(table, statement, &mut edits, context)?,
                 (_, Scope::Blind(_)) if self.allowed.has_table(table) => {}
                 (_, Scope::Blind(scoped)) => {
                     let message =
@@ -116,7 +126,24 @@ impl Middleware for Tenant {
         Ok(edits.apply(statement)?)
     }
 
-    fn check(&self, schema: &dyn Schema) -> Vec<String> {
-        self.scoped.check(schema)
+    fn fills(&self, table: &TableUse, schema: &dyn Schema) -> Option<String> {
+        matches!(self.scoped.of(table, schema), Scope::ByColumn).then(|| self.scoped.column.clone())
+    }
+
+    fn inspect(&self, inspection: &Inspection) {
+        let name = &self.scoped.column;
+        for table in self.scoped.inspect(inspection) {
+            let Some(column) = table.column(name) else { continue };
+            let category = inspection.details(&table).category(name);
+            let is_compound =
+                matches!(category, TypeCategory::Array | TypeCategory::Composite | TypeCategory::Geometric);
+            if is_compound || matches!(column.type_name.as_str(), "json" | "xml") {
+                let (table, kind) = (&table.name, &column.type_name);
+                inspection.fault(
+                    &[name],
+                    format!("{table}.{name} has the type {kind}, which cannot be compared with a tenant"),
+                );
+            }
+        }
     }
 }

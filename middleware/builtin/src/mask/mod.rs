@@ -1,0 +1,152 @@
+//! Puts an expression in the place of a column, wherever the column could be read.
+//!
+//! ```toml
+//! [middleware.mask]
+//! columns = { "authors.email" = "left(email, 1) || '***'" }
+//! ```
+
+mod fit;
+mod masks;
+mod source;
+mod target;
+mod write_back;
+
+use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse};
+use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, ServerError, Source, Traits};
+
+use self::masks::Masks;
+use crate::policy::blind_spots::Allowed;
+use crate::policy::column_name::{ColumnName, inspect_expression};
+use crate::policy::snippet::names_tables;
+
+pub struct Mask {
+    columns: Vec<(ColumnName, Expr)>,
+    allowed: Allowed,
+}
+
+impl Mask {
+    pub fn new(options: &Options) -> Self {
+        options.require(&["columns"]);
+        let columns = options.map("columns", |name, sql| {
+            Ok::<_, String>((name.parse()?, Expr::sql(sql).map_err(|error| error.to_string())?))
+        });
+        Self { columns, allowed: Allowed::new(options) }
+    }
+
+    /// The masked column that a view, or a rule that this use sets off, reads at any depth.
+    fn read_behind(&self, table: &TableUse, schema: &dyn Schema) -> Result<Option<ColumnName>, Refusal> {
+        let below = schema.reached_by(table);
+        let is_reached = |relation: &Relation| below.iter().any(|other| other.oid == relation.oid);
+        for reader in table.relation.iter().chain(&below).filter(|reader| !reader.is_system()) {
+            for read in &reader.reads {
+                let Some(relation) = schema.table(&read.table).filter(|relation| is_reached(relation)) else {
+                    continue;
+                };
+                let masks = Masks::of(&self.columns, &read.table, Some(&relation), schema)?;
+                if let Some(name) =
+                    masks.columns().find(|name| reader.reads_whole_rows || read.columns.contains(&name.column))
+                {
+                    return Ok(Some(name.clone()));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Refuses the ways around the masks, and gives those of the table itself.
+    fn masks_for(&self, table: &TableUse, statement: &Statement, context: &mut Context) -> Result<Masks, Refusal> {
+        let schema = context.schema();
+        self.allowed.check_statistics(table, "masked columns", schema)?;
+        if let Some(column) = self.read_behind(table, schema)? {
+            self.allowed.require(&table.name.name, format!("{} reads the masked column {column}", table.name))?;
+        }
+        let masks = Masks::of(&self.columns, &table.name, table.relation.as_deref(), schema)?;
+        // A failed constraint quotes the row, also when it is written through a view.
+        let indirect = table.relation.as_ref().is_some_and(|relation| !relation.reads.is_empty());
+        if table.role.writes() && (indirect || !masks.is_empty()) {
+            context.hide_error_detail();
+        }
+        if !masks.is_empty() && !table.is_used() {
+            self.allowed
+                .require("definitions", format!("a definition on {} could reveal its masked columns", table.name))?;
+            return Ok(Masks::default());
+        }
+        masks.anchored(statement, schema)
+    }
+
+    /// Whether the table may hold masked values, as far as the catalog has been read.
+    fn may_cover(&self, table: &TableName, schema: &dyn Schema) -> bool {
+        self.columns.iter().any(|(name, _)| {
+            let masked = schema.relation(name.table.schema.as_deref().or(table.schema.as_deref()), &name.table.name);
+            let family = masked.iter().cloned().chain(masked.iter().flat_map(|masked| schema.descendants(masked)));
+            name.table.name == table.name || family.into_iter().any(|relation| relation.children.contains(table))
+        })
+    }
+}
+
+impl Middleware for Mask {
+    fn traits(&self) -> Traits {
+        let brings_tables = self.columns.iter().any(|(_, mask)| names_tables(&mask.root()));
+        Traits { filters: true, locked: true, brings_tables, ..Traits::default() }
+    }
+
+    fn concerns(&self, source: Source) -> bool {
+        !source.is_session_control()
+    }
+
+    fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        self.allowed.check_text(statement, context.schema())?;
+        let (names, schema) = (context.names(statement)?, context.schema());
+        let harmless = matches!(
+            statement.root().type_name(),
+            "LockStmt" | "VacuumStmt" | "GrantStmt" | "CreateStmt" | "TruncateStmt" | "RefreshMatViewStmt"
+        );
+        let mut masked = Vec::new();
+        for table in names
+            .tables
+            .iter()
+            .filter(|table| table.role != Role::Create && !harmless && !self.allowed.has_table(table))
+        {
+            let masks = self.masks_for(table, statement, context)?;
+            if !masks.is_empty() {
+                masked.push((table, masks));
+            }
+        }
+        let mut edits = Edits::new(&names);
+        for both @ (table, masks) in &masked {
+            if table.role.writes() {
+                target::mask(table, masks, statement, &names, &mut edits)?;
+                write_back::keep_stored(both, &masked, statement, &names, &mut edits, context);
+            } else {
+                source::mask(table, masks, statement, &names, &mut edits, schema)?;
+            }
+        }
+        let masks_of =
+            |id: usize| masked.iter().find(|(table, _)| table.id == id && table.role.writes()).map(|(_, masks)| masks);
+        for star in names.stars.iter().filter(|star| star.table_columns().any(|(id, _)| masks_of(id).is_some())) {
+            edits.expand(star, |table, name, column| {
+                let qualifier = Table::new(column.root().table().map_or(table.reference(), |(qualifier, _)| qualifier));
+                Some(masks_of(table.id).map_or(column, |masks| masks.value(name, |name| qualifier.col(name))))
+            });
+        }
+        Ok(edits.apply(statement)?)
+    }
+
+    /// A cascade, a trigger or a function can write a masked table, and a failed constraint quotes its row.
+    fn on_error(&self, error: &mut ServerError, schema: &dyn Schema) {
+        let quotes_row = error.code.starts_with("23") || error.code.starts_with("44");
+        let is_masked = error.table.as_ref().is_some_and(|table| self.may_cover(table, schema));
+        error.hides_detail |= quotes_row && (error.is_nested || is_masked);
+    }
+
+    fn inspect(&self, inspection: &Inspection) {
+        if self.columns.is_empty() {
+            inspection.fault(&["columns"], "it covers no table, because columns is empty");
+        }
+        for (name, mask) in &self.columns {
+            if !inspection.column(&name.table, &name.column).is_empty() {
+                inspect_expression(mask, &name.table, inspection);
+            }
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! What `tenant` does to the values that a statement writes. Only the server knows what a parameter or an
+//! expression comes to, so it does the checking.
+
+use std::rc::Rc;
+
+use arelay_arel::functions::{case_when, coalesce};
+use arelay_arel::{Edits, Expr, Kind, Schema, Statement, TableUse, Type, WrittenRow};
+use arelay_chain::{Context, Refusal};
+
+use super::Tenant;
+use crate::policy::row_check::RowCheck;
+use crate::policy::snippet::over;
+
+/// The expressions that one table's checks are made of.
+struct Checks {
+    column: String,
+    /// None without a catalog.
+    sql_type: Option<Type>,
+    own: Expr,
+    foreign: Expr,
+}
+
+fn typed(value: Expr, sql_type: Option<&Type>) -> Expr {
+    sql_type.into_iter().fold(value, Expr::cast)
+}
+
+impl Checks {
+    fn checked(&self, value: Expr) -> Expr {
+        value.when(&self.own, &self.own).otherwise(typed(self.foreign.clone(), self.sql_type.as_ref()))
+    }
+
+    /// ORMs send a null for a column that the application has not set.
+    fn insert(&self, row: &mut WrittenRow) {
+        let value = match row.given(&self.column) {
+            Some(given) if !given.is_default() && !given.is_null_literal() => {
+                let value = typed(given.clone(), self.sql_type.as_ref());
+                let can_be_filled = !row.is_copied() && given.root().kind() != Kind::Literal;
+                self.checked(if can_be_filled { coalesce([value, self.own.clone()]) } else { value })
+            }
+            _ => self.own.clone(),
+        };
+        row.set(&self.column, value);
+    }
+
+    fn update(&self, row: &mut WrittenRow) -> arelay_arel::Result<()> {
+        row.require_whole(&self.column)?;
+        let value = match row.given(&self.column) {
+            None => return Ok(()),
+            Some(given) if given.is_default() => self.own.clone(),
+            Some(given) => self.checked(typed(given.clone(), self.sql_type.as_ref())),
+        };
+        row.set(&self.column, value);
+        Ok(())
+    }
+}
+
+impl Tenant {
+    pub(super) fn check_writes<'a, 'c: 'a>(
+        &self,
+        table: &TableUse,
+        statement: &Statement,
+        edits: &mut Edits<'a>,
+        context: &mut Context<'c>,
+    ) -> Result<(), Refusal> {
+        let (name, schema) = (self.scoped.column.as_str(), context.schema());
+        let column = table.relation.as_ref().and_then(|relation| relation.column(name));
+        let details = table.relation.as_ref().map(|relation| schema.details(relation)).unwrap_or_default();
+        let sql_type = column.map(|column| column.sql_type());
+        let write = statement.child_at_path(&table.owner);
+        let only_updates = write.is_some_and(|write| write.kind().is_query() && !write.inserts());
+        let length = if only_updates { None } else { details.column(name).and_then(|column| column.length) };
+        let own = typed(context.require_within(&self.key, length), sql_type.as_ref());
+
+        let refusal = |what: &str| Refusal::denied(format!("{what} of {} belongs to another tenant", table.name));
+        let met =
+            context.raise(refusal("the conflicting row").hint("Make the tenant's column a part of the unique key."));
+        edits.restrict_upsert(table, |rows| case_when(rows.col(name).eq(&own), true).otherwise(met.is_null()));
+        let foreign =
+            context.raise(refusal("a new row").hint(format!("Leave {name} out, or give it the context's value.")));
+
+        self.refuse_view_of_generated(table, schema)?;
+        if column.is_some_and(|column| column.generated) {
+            // The column takes no value, so the check is on what it is computed from.
+            let computed = details.default_of(name)?.unwrap_or_else(Expr::null);
+            let check = RowCheck {
+                columns: computed.column_names(),
+                passes: Box::new(move |value| typed(over(computed.clone(), "", value), sql_type.as_ref()).eq(&own)),
+                failure: context
+                    .raise(refusal("a new row").hint(format!("Give it values from which {name} is the context's."))),
+            };
+            if check.columns.is_empty() {
+                return Err(Refusal::denied(format!(
+                    "{name} is generated from no column, so writes cannot be checked"
+                )));
+            }
+            check.add_to(table, edits, schema);
+            return Ok(());
+        }
+        let checks = Rc::new(Checks { column: name.to_owned(), sql_type, own, foreign });
+        let on_insert = checks.clone();
+        edits.inserted_rows(table, &[name], move |row| {
+            on_insert.insert(row);
+            Ok(())
+        });
+        edits.assigned_rows(table, &[name], move |row| checks.update(row));
+        Ok(())
+    }
+
+    /// A view may call the columns that the tenant is computed from by other names.
+    fn refuse_view_of_generated(&self, table: &TableUse, schema: &dyn Schema) -> Result<(), Refusal> {
+        if !table.relation.as_ref().is_some_and(|relation| relation.is_view()) {
+            return Ok(());
+        }
+        let name = &self.scoped.column;
+        let below = schema.reached_by(table);
+        match below.iter().find(|relation| relation.column(name).is_some_and(|column| column.generated)) {
+            Some(base) => {
+                let refusal =
+                    Refusal::denied(format!("{}.{name} is generated, and cannot be checked through a view", base.name));
+                Err(refusal.hint("Write to the table."))
+            }
+            None => Ok(()),
+        }
+    }
+}
