@@ -8,6 +8,7 @@ data:
     listen = "127.0.0.1:6543"
     upstream = "postgres://db.example.com:5432?sslmode=verify-full&sslrootcert=system"
     chain = ["soft_delete", "tenant"]
+    strict = true
 
     [admin]
     listen = "0.0.0.0:9187"
