@@ -2,8 +2,11 @@
 -- It runs under a client's search_path, so every name has its schema; mod.rs gives the operators theirs.
 WITH RECURSIVE asked AS (
     SELECT pg_catalog.convert_from(pg_catalog.decode($1, 'hex'), 'UTF8')::pg_catalog.json AS lists
-), path AS MATERIALIZED (
-    SELECT pg_catalog.current_setting('search_path') AS own
+), settings AS MATERIALIZED (
+    -- These decide how the server prints SQL. Under the neutral values, that reads the same in any session.
+    SELECT name, pg_catalog.current_setting(name) AS own, neutral FROM (VALUES
+        ('search_path', ''), ('standard_conforming_strings', 'on'), ('DateStyle', 'ISO'), ('IntervalStyle', 'iso_8601'),
+        ('extra_float_digits', '3')) s(name, neutral)
 ), schemas AS (
     SELECT n.oid, n.nspname FROM pg_catalog.pg_namespace n
     WHERE n.nspname = ANY (pg_catalog.array_cat(pg_catalog.current_schemas(true), ARRAY(
@@ -12,17 +15,16 @@ WITH RECURSIVE asked AS (
     SELECT c.oid, pg_catalog.json_build_object('schema', n.nspname, 'name', c.relname) AS name
     FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 ), found AS MATERIALIZED (
-    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions
+    -- pg_constraint has no index on the referenced table, but each foreign key puts triggers on it.
+    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, ARRAY(
+        SELECT DISTINCT g.tgconstraint FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid
+            AND (SELECT k.confrelid FROM pg_catalog.pg_constraint k WHERE k.oid = g.tgconstraint) = c.oid) AS pointing
     FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
     WHERE c.relname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 1)::pg_catalog.name FROM asked))
-), attributes AS MATERIALIZED (
-    SELECT a.attrelid, a.attname, a.attnum, a.atttypid, a.atttypmod, a.attnotnull, a.attgenerated, a.attidentity,
-        a.attcollation, a.attisdropped
-    FROM pg_catalog.pg_attribute a WHERE a.attrelid = ANY (ARRAY(SELECT oid FROM found)) AND a.attnum > 0
 ), layers AS (
     -- Takes the domains off each type, one at a time. `plain` loses those of an array's elements too.
     SELECT DISTINCT atttypid AS declared, atttypid AS base, atttypid AS plain, -1 AS modifier, false AS not_null, 0 AS depth
-    FROM attributes
+    FROM pg_catalog.pg_attribute WHERE attrelid = ANY (ARRAY(SELECT oid FROM found)) AND atttypid > 9999
     UNION ALL
     SELECT l.declared, CASE WHEN t.typtype = 'd' AND l.base = l.plain THEN t.typbasetype ELSE l.base END,
         CASE WHEN t.typtype = 'd' THEN t.typbasetype ELSE b.typarray END,
@@ -30,12 +32,13 @@ WITH RECURSIVE asked AS (
     FROM layers l JOIN pg_catalog.pg_type t ON t.oid = l.plain
     LEFT JOIN pg_catalog.pg_type e ON e.oid = t.typelem LEFT JOIN pg_catalog.pg_type b ON b.oid = e.typbasetype
     WHERE t.typtype = 'd' OR b.typarray <> 0
-), columns AS MATERIALIZED (
-    SELECT a.*, l.base, l.plain, GREATEST(a.atttypmod, l.modifier) AS modifier, a.attnotnull OR l.not_null AS not_null
-    FROM attributes a JOIN (SELECT DISTINCT ON (declared) * FROM layers ORDER BY declared, depth DESC) l
-        ON l.declared = a.atttypid
-    WHERE NOT a.attisdropped
-), reads AS MATERIALIZED (
+), domains AS MATERIALIZED (
+    SELECT DISTINCT ON (declared) * FROM layers WHERE depth > 0 ORDER BY declared, depth DESC
+), columns AS NOT MATERIALIZED (
+    SELECT a.*, COALESCE(d.base, a.atttypid) AS base, COALESCE(d.plain, a.atttypid) AS plain,
+        GREATEST(a.atttypmod, d.modifier) AS modifier, a.attnotnull OR d.not_null IS TRUE AS not_null
+    FROM pg_catalog.pg_attribute a LEFT JOIN domains d ON d.declared = a.atttypid WHERE a.attnum > 0 AND NOT a.attisdropped
+), reads AS NOT MATERIALIZED (
     SELECT r.ev_class, r.ev_type, d.refobjid AS relation, d.refobjsubid AS attnum
     FROM pg_catalog.pg_rewrite r, LATERAL (
         SELECT d.refobjid, d.refobjsubid FROM pg_catalog.pg_depend d
@@ -44,25 +47,20 @@ WITH RECURSIVE asked AS (
         UNION ALL SELECT statistics, 0 FROM pg_catalog.unnest('{2619,3429}'::pg_catalog.oid[]) statistics
         WHERE pg_catalog.strpos(r.ev_action::pg_catalog.text, pg_catalog.concat(':relid ', statistics, ' ')) > 0
     ) d
-    WHERE r.ev_class = ANY (ARRAY(SELECT oid FROM found))
-), keys AS MATERIALIZED (
-    -- pg_constraint has no index on the referenced table, but each foreign key puts triggers on it.
+), keys AS NOT MATERIALIZED (
     SELECT k.*, ARRAY(
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
             ORDER BY pg_catalog.array_position(k.conkey, a.attnum)
         ) AS own, ARRAY(
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.confrelid AND a.attnum = ANY (k.confkey)
             ORDER BY pg_catalog.array_position(k.confkey, a.attnum)
-        ) AS referenced, ARRAY(
+        ) AS referenced, CASE WHEN k.confdeltype = ANY ('{n,d}') THEN ARRAY(
             -- Servers before 15 lack this column, and JSON finds that without an error.
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
                 AND COALESCE(pg_catalog.jsonb_contains(pg_catalog.jsonb_strip_nulls(pg_catalog.to_jsonb(k))
                     -> 'confdelsetcols', pg_catalog.to_jsonb(a.attnum)), true)
-        ) AS sets
-    FROM pg_catalog.pg_constraint k WHERE k.oid = ANY (ARRAY(
-        SELECT k.oid FROM pg_catalog.pg_constraint k
-        WHERE k.conrelid = ANY (ARRAY(SELECT oid FROM found)) AND k.contype = ANY ('{p,f}')
-        UNION SELECT g.tgconstraint FROM pg_catalog.pg_trigger g WHERE g.tgrelid = ANY (ARRAY(SELECT oid FROM found))))
+        ) ELSE '{}' END AS sets
+    FROM pg_catalog.pg_constraint k
 ), relations AS (
     SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
         c.relrowsecurity AS has_row_security,
@@ -91,7 +89,7 @@ WITH RECURSIVE asked AS (
             WHERE k.conrelid = c.oid AND k.contype = 'f' AND (k.conparentid = 0 OR c.relispartition) ORDER BY k.conname
         ) AS foreign_keys,
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT k.conrelid FROM keys k WHERE k.confrelid = c.oid)) ORDER BY oid
+            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT k.conrelid FROM keys k WHERE k.oid = ANY (c.pointing))) ORDER BY oid
         ) AS referenced_by,
         ARRAY(
             SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhparent FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid))
@@ -110,24 +108,23 @@ WITH RECURSIVE asked AS (
             WHERE r.ev_class = c.oid AND pg_catalog.strpos(r.ev_action::pg_catalog.text, ':varattno 0 ') > 0) AS reads_whole_rows,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_type <> '1') AS has_rules,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND NOT g.tgisinternal) AS has_triggers,
-        -- The server prints a name without its schema if that is on the path. An array's items are evaluated in
-        -- order, so the path is empty for the third, and is then the client's again.
-        (ARRAY[(SELECT own FROM path), pg_catalog.set_config('search_path', '', true), pg_catalog.json_build_object(
-            'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM attributes a WHERE a.attrelid = c.oid AND a.attisdropped),
+        -- An array's items are evaluated in order, so the settings are neutral for the second, and then the client's again.
+        (ARRAY[(SELECT pg_catalog.min(pg_catalog.set_config(name, neutral, true)) FROM settings WHERE c.oid > 0), pg_catalog.json_build_object(
+            'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attisdropped),
             'columns', ARRAY(
                 SELECT pg_catalog.json_build_object(
                     'name', a.attname, 'is_always_identity', a.attidentity = 'a',
                     'category', (SELECT t.typcategory FROM pg_catalog.pg_type t WHERE t.oid = a.plain),
                     'length', CASE WHEN a.plain = 1043 AND a.modifier > 4 THEN pg_catalog.int4mi(a.modifier, 4) END,
-                    'labels', ARRAY(SELECT e.enumlabel FROM pg_catalog.pg_enum e WHERE e.enumtypid = a.plain),
+                    'labels', CASE WHEN a.plain > 9999 THEN ARRAY(SELECT e.enumlabel FROM pg_catalog.pg_enum e WHERE e.enumtypid = a.plain) ELSE '{}' END,
                     'default', CASE WHEN a.attidentity <> '' THEN (
                             SELECT pg_catalog.format('nextval(%L)', d.objid::pg_catalog.regclass) FROM pg_catalog.pg_depend d
                             WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.refobjsubid = a.attnum
                                 AND d.classid = 1259 AND d.deptype = 'i' LIMIT 1)
-                        ELSE COALESCE(
-                            (SELECT pg_catalog.pg_get_expr(d.adbin, d.adrelid) FROM pg_catalog.pg_attrdef d
-                                WHERE d.adrelid = c.oid AND d.adnum = a.attnum),
-                            (SELECT pg_catalog.pg_get_expr(t.typdefaultbin, 0) FROM pg_catalog.pg_type t WHERE t.oid = a.atttypid)) END)
+                        WHEN a.atthasdef THEN (SELECT pg_catalog.pg_get_expr(d.adbin, d.adrelid) FROM pg_catalog.pg_attrdef d
+                            WHERE d.adrelid = c.oid AND d.adnum = a.attnum)
+                        WHEN a.atttypid > 9999 THEN (
+                            SELECT pg_catalog.pg_get_expr(t.typdefaultbin, 0) FROM pg_catalog.pg_type t WHERE t.oid = a.atttypid) END)
                 FROM columns a WHERE a.attrelid = c.oid ORDER BY a.attnum),
             'unique_keys', ARRAY(
                 SELECT pg_catalog.json_build_object(
@@ -142,8 +139,10 @@ WITH RECURSIVE asked AS (
                     'name', k.conname, 'table', (SELECT name FROM named WHERE oid = k.conrelid), 'columns', k.own,
                     'references', k.referenced, 'on_delete', k.confdeltype, 'on_update', k.confupdtype, 'sets', k.sets,
                     'is_deferred', k.condeferred)
-                FROM keys k WHERE k.confrelid = c.oid AND NOT EXISTS (
-                    SELECT FROM keys parent WHERE parent.oid = k.conparentid AND parent.confrelid = c.oid) ORDER BY k.oid),
+                FROM keys k WHERE k.oid = ANY (c.pointing) AND k.conparentid <> ALL (c.pointing) ORDER BY k.oid),
+            'indexed', ARRAY(
+                SELECT (SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attnum = i.indkey[0])
+                FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisvalid AND i.indkey[0] > 0),
             'rules', ARRAY(
                 SELECT pg_catalog.json_build_object('event', d.ev_type, 'reads', pg_catalog.array_agg(
                     (SELECT name FROM named WHERE oid = d.relation)))
@@ -153,7 +152,7 @@ WITH RECURSIVE asked AS (
                 'has_check_option', pg_catalog.strpos(pg_catalog.concat(c.reloptions), 'check_option=') > 0,
                 'is_barrier', COALESCE((SELECT o.option_value::pg_catalog.bool FROM pg_catalog.pg_options_to_table(c.reloptions) o
                     WHERE o.option_name = 'security_barrier'), false)) END
-        )::pg_catalog.text, pg_catalog.set_config('search_path', (SELECT own FROM path), true)])[3]::pg_catalog.json AS details
+        )::pg_catalog.text, (SELECT pg_catalog.min(pg_catalog.set_config(name, own, true)) FROM settings WHERE c.oid > 0)])[2]::pg_catalog.json AS details
     FROM found c
 ), functions AS (
     SELECT n.nspname AS schema, p.proname AS name, p.prokind = 'a' AS is_aggregate, p.proretset AS returns_set,

@@ -12,6 +12,8 @@ pub struct Details {
     pub columns: Vec<ColumnDetails>,
     pub has_dropped_columns: bool,
     pub unique_keys: Vec<UniqueKey>,
+    /// The first column of each index.
+    pub indexed: Vec<String>,
     /// The foreign keys that point here.
     pub references: Vec<Reference>,
     /// A view's query is its rule for SELECT.

@@ -7,11 +7,11 @@ use crate::generator::Generator;
 const MASK: &str = "left(email, 1) || '***'";
 
 fn pair(layout: Layout) -> Pair {
-    // A delete of a tag fails a constraint of the authors', and so does a bad name.
+    // New rows are tenant 9's, and may hold anything. A delete of a tag fails a constraint of the authors', and so does a bad name.
     let schema = "ALTER TABLE authors ADD CHECK (name <> 'bad'), ADD tag bigint NOT NULL DEFAULT 1 REFERENCES tags ON DELETE SET NULL;
         CREATE VIEW names AS SELECT id, name FROM authors;
         CREATE FUNCTION overwritten() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS
-            $$SELECT count(*) FROM authors WHERE id < 5 AND email LIKE '%***%'$$";
+            $$SELECT count(*) FROM authors WHERE tenant_id < 9 AND email LIKE '%***%'$$";
     let oracle = format!(
         "UPDATE authors SET email = {MASK};
         CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.email := left(NEW.email, 1) || '***'; RETURN NEW; END$$;
@@ -119,7 +119,7 @@ fn write(random: &mut Generator) -> String {
         format!("UPDATE authors a SET name = 'saved', email = {saved} WHERE id = {id}{returning}"),
         format!("UPDATE authors a SET email = b.email FROM authors b WHERE a.id = b.id AND {filter}{returning}"),
         format!("DELETE FROM authors a WHERE {filter}{returning}"),
-        format!("INSERT INTO authors AS a VALUES ({id}, 1, 'n', {saved}) ON CONFLICT (id) DO UPDATE SET {set} WHERE {filter}{returning}"),
+        format!("INSERT INTO authors AS a VALUES ({id}, 9, 'n', {saved}) ON CONFLICT (id) DO UPDATE SET {set} WHERE {filter}{returning}"),
         format!("INSERT INTO authors AS a SELECT id, 1, name, email FROM authors ON CONFLICT (id) DO UPDATE SET email = excluded.email{returning}"),
         format!("INSERT INTO tags SELECT a.id + 10, {value} FROM authors a WHERE {filter} ON CONFLICT DO NOTHING RETURNING *"),
         format!("MERGE INTO authors a USING tags t ON t.id = a.id WHEN MATCHED AND {filter} THEN UPDATE SET {set}"),

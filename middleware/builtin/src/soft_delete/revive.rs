@@ -94,8 +94,15 @@ impl SoftDelete {
         }
         let plain_parts = conflict.key().into_iter().filter(|part| part.root().kind() == Kind::Attribute);
         let key = plain_parts.flat_map(|part| part.column_names()).collect();
-        let revival =
-            Revival { rows: table.table(), base, details, filled: context.filled_columns(table), key, is_deleted };
+        let revival = Revival {
+            rows: table.table(),
+            base,
+            details,
+            own_details: schema.details(relation),
+            filled: context.filled_columns(table),
+            key,
+            is_deleted,
+        };
         let names: Vec<_> = relation.columns.iter().map(|column| column.name.as_str()).collect();
         edits.assigned_rows(table, &names, move |row| {
             relation.columns.iter().try_for_each(|column| revival.assign(column, row))
@@ -110,6 +117,8 @@ struct Revival {
     /// The table that holds the rows, if the INSERT names a view.
     base: Arc<Relation>,
     details: Arc<Details>,
+    /// In a SET list, DEFAULT is the view's own.
+    own_details: Arc<Details>,
     filled: Vec<String>,
     /// The columns after `ON CONFLICT`.
     key: Vec<String>,
@@ -126,7 +135,7 @@ impl Revival {
         let if_live = match row.given(name) {
             Some(_) if !renews && !self.base.primary_key.contains(&column.name) => return Ok(()),
             Some(given) if given.is_default() => {
-                self.details.default_of(name)?.unwrap_or_else(Expr::null).typed_as(column)
+                self.own_details.default_of(name)?.unwrap_or_else(Expr::null).typed_as(column)
             }
             Some(given) if given.root().kind() == Kind::Attribute && given.same_as(&new) => given.clone(),
             Some(given) => given.clone().typed_as(column),
