@@ -53,7 +53,7 @@ pub use command::{Argument, Command, CursorUse, Movement, SetConfig};
 pub use details::{
     ColumnDetails, Details, KeyAction, Reference, Rule, RuleEvent, TypeCategory, UniqueKey, ViewDetails,
 };
-pub use edit::{Edits, Written, WrittenRow};
+pub use edit::{CopyFormat, CopyPlace, Edits, Written, WrittenRow};
 pub use error::{Error, Result};
 pub use lexer::{Lexer, Token, TokenKind};
 pub use literal::{Literal, quote_identifier, quote_literal, watch_literals};

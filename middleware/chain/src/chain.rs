@@ -1,8 +1,10 @@
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use crate::options::Places;
-use crate::{Inspection, Middleware, PathRule, Refusal, Traits, Values};
+use crate::{Inspection, Middleware, PathRule, Refusal, Traits, Values, lock};
 
 /// A middleware under its name.
 #[derive(Clone)]
@@ -21,7 +23,12 @@ pub struct Link {
     /// Its options name something in the database.
     inspects: bool,
     strict: bool,
+    /// The hashes of what it has logged in shadow.
+    logged: Arc<Mutex<HashSet<u64>>>,
 }
+
+/// Past this many, findings may be logged again.
+const MOST_LOGGED: usize = 50_000;
 
 /// How many executions a middleware changed, refused, or would have in shadow.
 #[derive(Default)]
@@ -51,6 +58,7 @@ impl Link {
             left_out: false,
             places: Arc::default(),
             strict: false,
+            logged: Arc::default(),
         }
     }
 
@@ -76,6 +84,16 @@ impl Link {
     /// Its line in the configuration.
     pub fn line(&self) -> usize {
         self.places.line()
+    }
+
+    /// True the first time that it is asked about a finding.
+    pub(crate) fn is_first_finding(&self, finding: impl Hash) -> bool {
+        let mut logged = lock(&self.logged);
+        if logged.len() >= MOST_LOGGED {
+            logged.clear();
+        }
+        let hash = logged.hasher().hash_one(finding);
+        logged.insert(hash)
     }
 
     pub(crate) fn places(&self) -> &Places {

@@ -1,11 +1,11 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use arelay_arel::{Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
+use arelay_arel::{CopyFormat, CopyPlace, Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
 
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
-use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source};
+use crate::{Chain, CopyFill, Link, Operand, Plan, Refusal, RowCap, Source};
 
 /// The keys that the proxy sets, and nobody else can.
 pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
@@ -93,7 +93,25 @@ impl<'a> Context<'a> {
         hole
     }
 
-    /// The value that an [`Expr::hole`] stands for, for [`arelay_arel::Fragment::fill_holes`]. SQL that is printed
+    /// The values of two keys, or NULL for one of them. Without either the statement is refused with 42501.
+    pub fn require_either(&mut self, key: &str, other: &str) -> [Expr; 2] {
+        let is_written = self.written(other).is_some_and(|value| !value.is_empty());
+        let hole = self.hole(key, !is_written);
+        if let Some(slot) = self.plan.slots.last_mut() {
+            slot.alternative = Some(other.to_owned());
+        }
+        [hole, self.value(other)]
+    }
+
+    /// Has the proxy put a key's value into COPY's data. The format and the place come from
+    /// [`arelay_arel::Edits::copy_column`].
+    pub fn fill_copied(&mut self, column: &str, (format, place): (CopyFormat, CopyPlace), key: &str) {
+        self.require(key);
+        let value = Operand::Slot(self.plan.slots.len() - 1);
+        self.plan.copy_fills.push(CopyFill { column: column.to_owned(), format, place, value });
+    }
+
+    /// The value that an [`Expr::hole`] stands for, for [`Expr::fill_holes`]. SQL that is printed
     /// without that has only the key's name. As with [`Context::get`], each value has its own cached rewrite.
     pub fn value_in(&mut self, slot: usize) -> Option<String> {
         let slot = self.plan.slots.get(slot)?;
@@ -108,7 +126,14 @@ impl<'a> Context<'a> {
 
     fn hole(&mut self, key: &str, required: bool) -> Expr {
         let fixed = if key == "original_sql" { self.get(key) } else { self.written(key) };
-        self.plan.slots.push(Slot { key: key.to_owned(), fixed, required, longest: None, link: self.index });
+        self.plan.slots.push(Slot {
+            key: key.to_owned(),
+            fixed,
+            required,
+            alternative: None,
+            longest: None,
+            link: self.index,
+        });
         Expr::hole(self.plan.slots.len() - 1, &format!(":{key}"))
     }
 
@@ -156,6 +181,11 @@ impl<'a> Context<'a> {
     pub fn filled_columns(&self, table: &TableUse) -> Vec<String> {
         let links = self.chain.links().iter().filter(|link| !link.shadow);
         links.filter_map(|link| link.middleware.fills(table, self.reader)).collect()
+    }
+
+    /// The middlewares that come after this one.
+    pub fn later_links(&self) -> &'a [Link] {
+        self.chain.links().get(self.index + 1..).unwrap_or_default()
     }
 
     /// The statement as the client sent it, if an earlier middleware has changed it.

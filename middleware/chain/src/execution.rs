@@ -132,6 +132,12 @@ pub trait Participant: Any + Send + Sync {
     /// Runs once all statements have finished, just before the commit. An error rolls back.
     fn before_commit(&self) -> Result<(), Refusal>;
 
+    /// Queries to run in the transaction before [`Participant::before_commit`]. If one finds a row, the
+    /// transaction is rolled back, and the client gets the refusal.
+    fn objections(&self) -> Vec<(Question, Refusal)> {
+        Vec::new()
+    }
+
     /// Runs just before [`Participant::after_end`] if the commit is confirmed, and nothing since the
     /// middleware joined has failed or been rolled back.
     fn committed_whole(&self) {}

@@ -1,6 +1,6 @@
 use arelay_arel::{Schema, Statement, TableUse};
 
-use crate::{Action, Context, Execution, Inspection, Refusal, ServerError, Source, Values};
+use crate::{Action, Context, Execution, Inspection, Policy, Refusal, ServerError, Source, Values};
 
 /// One step of a chain. Every method is optional, and a middleware pays only for those that it uses.
 pub trait Middleware: Send + Sync + 'static {
@@ -56,6 +56,22 @@ pub trait Middleware: Send + Sync + 'static {
 
     /// The `search_path` that statements run under, in the place of the session's own.
     fn search_path(&self) -> Option<PathRule> {
+        None
+    }
+
+    /// Its account of what it covers, for `arelay audit` and `expand_views`.
+    fn policy(&self) -> Option<&dyn Policy> {
+        None
+    }
+
+    /// Whether it puts a view's definition in its place wherever [`crate::needs_expanding`] holds.
+    fn expands_views(&self) -> bool {
+        false
+    }
+
+    /// A context key that it filters by, and another that widens what the first one allows.
+    /// Where a rule fixes the first, a client cannot set the second.
+    fn widened_key(&self) -> Option<(&str, &str)> {
         None
     }
 

@@ -3,7 +3,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arelay_arel::{CursorUse, Literal};
+use arelay_arel::{CopyFormat, CopyPlace, CursorUse, Literal};
 
 use crate::template::{Holes, Template};
 use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
@@ -31,6 +31,16 @@ pub struct Plan {
     pub widths: Vec<(u32, i16)>,
     pub(crate) cap: Option<Arc<RowCap>>,
     pub(crate) cursor: Option<CursorUse>,
+    pub(crate) copy_fills: Vec<CopyFill>,
+}
+
+/// A value that the proxy puts into each line of COPY data that lacks it, or has a null for it.
+#[derive(Clone, Debug)]
+pub struct CopyFill {
+    pub column: String,
+    pub format: CopyFormat,
+    pub place: CopyPlace,
+    pub value: Operand,
 }
 
 /// A limit that a middleware has put on a result.
@@ -62,6 +72,8 @@ pub(crate) struct Slot {
     /// The value that a middleware wrote.
     pub fixed: Option<String>,
     pub required: bool,
+    /// A key whose value makes this one's optional.
+    pub alternative: Option<String>,
     /// The most characters that the value may have.
     pub longest: Option<usize>,
     pub link: usize,
@@ -118,6 +130,7 @@ impl Plan {
         for slot in self.slots.iter().filter(|slot| slot.required) {
             let key = &slot.key;
             let refusal = match (slot.value(values), slot.longest) {
+                (None, _) if slot.alternative.as_ref().is_some_and(|other| values.get(other).is_some()) => continue,
                 (None, _) => Refusal::denied(format!("the context has no \"{key}\"")).hint(format!(
                     "Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."
                 )),
@@ -140,6 +153,10 @@ impl Plan {
 
     pub fn cursor(&self) -> Option<&CursorUse> {
         self.cursor.as_ref()
+    }
+
+    pub fn copy_fills(&self) -> &[CopyFill] {
+        &self.copy_fills
     }
 
     pub fn changes_text(&self) -> bool {
@@ -212,7 +229,7 @@ impl Plan {
         }
     }
 
-    /// Counts one execution, and logs what middlewares in shadow found.
+    /// Counts one execution, and logs what middlewares in shadow found, once for each shape.
     pub fn count(&self, chain: &Chain, source: Source, values: &dyn Values) {
         for finding in &self.findings {
             let Some(link) = chain.running().get(finding.link) else { continue };
@@ -225,17 +242,19 @@ impl Plan {
 
     #[cold]
     fn report(&self, finding: &Finding, link: &Link, chain: &Chain, source: Source, values: &dyn Values) {
+        let refusal = finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link));
+        let counters = &link.counters;
+        if refusal.is_some() { &counters.shadow_refusals } else { &counters.shadow_rewrites }.fetch_add(1, Relaxed);
+        if !link.is_first_finding((&source.scan.key, refusal.as_ref().map(|refusal| refusal.code))) {
+            return;
+        }
         let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
-        match finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link)) {
+        match refusal {
             Some(refusal) => {
-                link.counters.shadow_refusals.fetch_add(1, Relaxed);
                 let reason = if refusal.code == "42601" { redact_message(&refusal.message) } else { refusal.message };
                 tracing::info!(middleware, ?reason, ?sql, "shadow: would refuse");
             }
-            None => {
-                link.counters.shadow_rewrites.fetch_add(1, Relaxed);
-                tracing::info!(middleware, ?sql, "shadow: would rewrite");
-            }
+            None => tracing::info!(middleware, ?sql, "shadow: would rewrite"),
         }
     }
 
@@ -250,6 +269,7 @@ impl Plan {
             + self.effects.assignments.len()
             + self.findings.len()
             + self.remarks.len()
+            + self.copy_fills.len()
             + 2 * usize::from(self.cap.is_some());
         size_of::<Self>()
             + texts.map(String::len).sum::<usize>()

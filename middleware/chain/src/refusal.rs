@@ -1,6 +1,6 @@
 use std::fmt;
 
-use arelay_arel::{Error, Expr, functions::call};
+use arelay_arel::{Error, Expr, Literal, Node, functions::call};
 
 /// Why a statement does not run. The client gets it as an ordinary error.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,12 +59,19 @@ impl Refusal {
         call("pg_catalog.set_config", [name.into(), "".into(), Expr::from(true)])
     }
 
+    /// Whether a call is one that [`Refusal::raise`] made.
+    pub fn is_raised_by(call: &Node) -> bool {
+        let name = call.arguments().first().filter(|name| name.location() == -1).and_then(Node::literal);
+        call.name() == Some("set_config") && matches!(name, Some(Literal::Text(name)) if name.starts_with(RAISED))
+    }
+
     /// The refusal that a server's error stands for, if it came from [`Refusal::raise`].
     pub fn raised_in(code: &str, message: &str) -> Option<Self> {
         let (_, rest) = message.split_once(RAISED).filter(|_| matches!(code, "42704" | "42602"))?;
         let mut parts = rest.split('|');
         let wanted = parts.next()?;
-        let code = ["42501", "0A000", "22023", "23502", "23503", "54000"].into_iter().find(|code| *code == wanted)?;
+        let code =
+            ["42501", "0A000", "22023", "23001", "23502", "23503", "54000"].into_iter().find(|code| *code == wanted)?;
         let mut next = || parts.next().filter(|part| !part.is_empty()).map(str::to_owned);
         Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
     }

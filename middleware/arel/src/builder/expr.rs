@@ -84,6 +84,19 @@ impl Expr {
         if location > REAL { usize::try_from(-2 - i64::from(location)).ok() } else { None }
     }
 
+    /// Puts a constant in the place of each [`Expr::hole`]. `value` gets its slot, and None is a null.
+    pub fn fill_holes(mut self, mut value: impl FnMut(usize) -> Option<String>) -> Self {
+        tree::walk_mut(&mut self.0, &mut |tree| {
+            if let Some(constant) = tree.get_mut::<pg::AConst>()
+                && let Some(slot) = Self::hole_at(constant.location)
+            {
+                let val = value(slot).map(|sval| Val::Sval(pg::String { sval }));
+                *constant = pg::AConst { isnull: val.is_none(), val, location: -1 };
+            }
+        });
+        self
+    }
+
     /// Marks it as a policy's own: its columns mean the stored values, which no mask may replace.
     /// What was taken from the client's text is not marked.
     pub fn real(mut self) -> Self {
@@ -153,6 +166,11 @@ impl Expr {
 
     pub fn cast(self, to: impl Into<Type>) -> Self {
         Self::wrap(pg::TypeCast { arg: self.slot(), type_name: Some(to.into().0), location: -1 })
+    }
+
+    /// `expression COLLATE name`.
+    pub fn collate(self, name: &str) -> Self {
+        Self::wrap(pg::CollateClause { arg: self.slot(), collname: vec![tree::word(name)], location: -1 })
     }
 
     /// `expression AS name`.

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use pg_query::protobuf as pg;
 
 use super::predicates::and_into;
+use crate::names::REAL;
 use crate::tree::{self, Child, boxed, list, word};
 use crate::{Delete, Error, Expr, Insert, Projection, Result, Select, Statement, TableName, Update, parser};
 
@@ -16,6 +17,8 @@ pub struct Table {
     aliases: Arc<AtomicUsize>,
     /// Real names of columns, with the names that a column alias list gives them.
     renames: Vec<(String, String)>,
+    is_real: bool,
+    only: bool,
 }
 
 impl Table {
@@ -35,6 +38,17 @@ impl Table {
 
     pub fn alias_as(&self, alias: &str) -> Self {
         Self { alias: Some(alias.to_owned()), ..self.clone() }
+    }
+
+    /// Marks it as a policy's own mention, which sees the stored rows as a foreign key does.
+    /// Other policies leave it alone.
+    pub fn real(self) -> Self {
+        Self { is_real: true, ..self }
+    }
+
+    /// `ONLY`: without the tables that inherit from it.
+    pub fn only(self) -> Self {
+        Self { only: true, ..self }
     }
 
     pub fn name(&self) -> &TableName {
@@ -97,10 +111,10 @@ impl Table {
             catalogname: String::new(),
             schemaname: self.name.schema.clone().unwrap_or_default(),
             relname: self.name.name.clone(),
-            inh: true,
+            inh: !self.only,
             relpersistence: "p".to_owned(),
             alias: self.alias.as_deref().map(alias),
-            location: -1,
+            location: if self.is_real { REAL } else { -1 },
         }
     }
 
@@ -113,7 +127,7 @@ impl Table {
 
 impl From<TableName> for Table {
     fn from(name: TableName) -> Self {
-        Self { name, alias: None, aliases: Arc::default(), renames: Vec::new() }
+        Self { name, alias: None, aliases: Arc::default(), renames: Vec::new(), is_real: false, only: false }
     }
 }
 

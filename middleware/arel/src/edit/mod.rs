@@ -1,6 +1,7 @@
 //! Changes that rest on what names mean.
 
 mod assigned;
+mod copied;
 mod inserted;
 mod restrict;
 mod source;
@@ -11,6 +12,7 @@ use std::cmp::Reverse;
 
 use pg_query::protobuf as pg;
 
+pub use copied::{CopyFormat, CopyPlace};
 pub(crate) use inserted::is_plain_values;
 pub use written::{Written, WrittenRow};
 

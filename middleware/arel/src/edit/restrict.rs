@@ -70,6 +70,19 @@ impl<'a> Edits<'a> {
         });
     }
 
+    /// Makes a MERGE into `table` evaluate a condition for each row that it is about to update or delete.
+    pub fn check_merged_rows(&mut self, table: &TableUse, check: Expr) {
+        self.tree(&table.owner, move |tree| {
+            let Some(merge) = tree.get_mut::<pg::MergeStmt>() else { return Ok(()) };
+            for clause in tree::all_mut::<pg::MergeWhenClause>(&mut merge.merge_when_clauses) {
+                if matches!(clause.command_type(), pg::CmdType::CmdUpdate | pg::CmdType::CmdDelete) {
+                    then_check(&mut clause.condition, check.clone().real());
+                }
+            }
+            Ok(())
+        });
+    }
+
     /// Makes an UPDATE evaluate `failure` for a row that does not pass `predicate` before it is changed.
     /// It is for `WHERE CURRENT OF`, so the check goes around the value of one of the `assigned` columns.
     /// If none has a value, a column of the predicate's is set to itself.

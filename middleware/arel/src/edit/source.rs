@@ -10,8 +10,7 @@ use crate::{Error, Expr, Join, Path, Refers, Role, Select, Source, TableUse};
 
 /// The path of the item of `FROM`: the table, or the `TABLESAMPLE` around it.
 pub(super) fn item_path(table: &TableUse) -> Path {
-    let sampled = table.role == Role::Read && table.path.0.last().is_some_and(|step| step.field == "relation");
-    table.path.prefix(table.path.0.len() - usize::from(sampled))
+    table.path.prefix(table.path.0.len() - usize::from(table.is_sampled()))
 }
 
 pub(super) fn takes_alias(table: &TableUse) -> bool {
@@ -44,6 +43,18 @@ impl<'a> Edits<'a> {
         self.keep_grouping(table, all_used);
         self.wrap_source(table, move |source| {
             system.into_iter().fold(query(source), |query, name| query.also(Expr::column(name)))
+        });
+    }
+
+    /// Puts a query that need not read the view in its place, under the same name.
+    pub fn replace_view(&mut self, view: &TableUse, query: Select) {
+        self.drop_schemas(view, true);
+        let name = view.reference().to_owned();
+        self.node(&view.path, move |node| {
+            let own = pg::RangeVar::from_node(node).and_then(|view| view.alias);
+            let mut source = query.alias(&name);
+            source.set_alias(own.unwrap_or_else(|| alias(&name)));
+            Ok(source.0)
         });
     }
 

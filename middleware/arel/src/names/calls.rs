@@ -19,7 +19,7 @@ const COLUMN_LISTS: &[&str] = &[
 
 impl Statement {
     /// Its calls of the functions whose names are `wanted`. `value.name` is one too, unless that is a column.
-    /// In DDL, a name that could be a function's counts as a call.
+    /// In DDL, a name that could be a function's counts as a call. A policy's own calls do not.
     pub fn calls(&self, wanted: impl Fn(&str) -> bool, schema: &dyn Schema) -> Vec<Call<'_>> {
         if !self.words().into_iter().any(&wanted) {
             return Vec::new();
@@ -27,7 +27,7 @@ impl Statement {
         let names = LazyCell::new(|| Names::resolve(self, schema));
         let exists = |name: &str| schema.is_unknown() || !schema.functions(None, name).is_empty();
         let is_call = |word: &Node, parent: &Node, name: &str| match parent.type_name() {
-            "FuncCall" => parent.name() == Some(name),
+            "FuncCall" => parent.name() == Some(name) && !parent.is_real(),
             "ColumnRef" => {
                 parent.name() == Some(name)
                     && parent.table().is_some()

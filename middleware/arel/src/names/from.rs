@@ -132,6 +132,7 @@ impl Walker<'_> {
             column_aliases: table.alias.iter().flat_map(|alias| words(&alias.colnames)).map(str::to_owned).collect(),
             placement,
             has_namesake: false,
+            is_real: table.location == super::REAL,
             source_width: None,
             grouped: Vec::new(),
         };

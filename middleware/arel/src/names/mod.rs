@@ -75,6 +75,7 @@ pub struct TableUse {
     pub(crate) placement: Placement,
     /// Whether a table of another schema has the same name in the same query.
     pub(crate) has_namesake: bool,
+    pub(crate) is_real: bool,
     /// For an INSERT, the number of columns that its query gives.
     pub(crate) source_width: Option<usize>,
     /// The columns that its query groups by.
@@ -102,6 +103,16 @@ impl TableUse {
     /// For an INSERT, the number of values in each row, if that is known.
     pub fn source_width(&self) -> Option<usize> {
         self.source_width
+    }
+
+    /// Whether a policy put it there. See [`Table::real`].
+    pub fn is_real(&self) -> bool {
+        self.is_real
+    }
+
+    /// Whether it is read with `TABLESAMPLE`.
+    pub fn is_sampled(&self) -> bool {
+        self.role == Role::Read && self.path.0.last().is_some_and(|step| step.field == "relation")
     }
 
     /// Whether an alias list renames its columns.

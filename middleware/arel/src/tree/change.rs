@@ -17,17 +17,9 @@ impl Fragment {
         super::Node::root(&self.0)
     }
 
-    /// Puts a constant in the place of each [`Expr::hole`]. `value` gets its slot, and None is a null.
-    pub fn fill_holes(mut self, mut value: impl FnMut(usize) -> Option<String>) -> Self {
-        super::walk_mut(&mut self.0, &mut |tree| {
-            if let Some(constant) = tree.get_mut::<pg::AConst>()
-                && let Some(slot) = Expr::hole_at(constant.location)
-            {
-                let val = value(slot).map(|sval| pg::a_const::Val::Sval(pg::String { sval }));
-                *constant = pg::AConst { isnull: val.is_none(), val, location: -1 };
-            }
-        });
-        self
+    /// As [`Expr::fill_holes`].
+    pub fn fill_holes(self, value: impl FnMut(usize) -> Option<String>) -> Self {
+        Self(Expr::wrap(self.0).fill_holes(value).into_node())
     }
 }
 

@@ -148,6 +148,39 @@ impl<'a> Node<'a> {
         lists.flat_map(|list| list.children_in("target_list")).filter_map(|target| Assignment::of(&target)).collect()
     }
 
+    /// Whether it is an item of FROM whose rows a `FOR UPDATE` or `FOR SHARE` locks, also from around a subquery.
+    pub fn is_locked(&self) -> bool {
+        let mut name = self.alias().or(self.name());
+        for node in self.ancestors() {
+            match node.type_name() {
+                "JoinExpr" | "RangeTableSample" => {}
+                "RangeSubselect" => name = node.alias(),
+                "SelectStmt" => {
+                    let covers = |clause: &Node| {
+                        let listed = clause.children_in("locked_rels");
+                        listed.is_empty() || listed.iter().any(|table| table.name() == name)
+                    };
+                    if node.children_in("locking_clause").iter().any(covers) {
+                        return true;
+                    }
+                }
+                _ => break,
+            }
+        }
+        false
+    }
+
+    /// The number of rows in an INSERT's `VALUES`.
+    pub fn listed_rows(&self) -> usize {
+        let source = self.child("select_stmt").and_then(|source| source.tree().get::<pg::SelectStmt>());
+        source.map_or(0, |source| source.values_lists.len())
+    }
+
+    /// Whether it is a TRUNCATE with CASCADE.
+    pub fn truncates_by_cascade(&self) -> bool {
+        self.tree().get::<pg::TruncateStmt>().is_some_and(|own| own.behavior() == pg::DropBehavior::DropCascade)
+    }
+
     /// Whether it is the table after LIKE, INHERITS or PARTITION OF, which the new table is made from.
     pub fn is_model_of_new_table(&self) -> bool {
         self.field() == Some("inh_relations")

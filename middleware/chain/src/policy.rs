@@ -1,0 +1,88 @@
+//! What a policy covers, for `arelay audit` and for the middlewares before it.
+
+use std::sync::Arc;
+
+use arelay_arel::{Relation, RelationKind, Schema, TableName};
+
+use crate::Link;
+
+/// A middleware's account of what it does to each relation. See [`crate::Middleware::policy`].
+pub trait Policy {
+    /// What happens to a statement that reads the relation.
+    fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage;
+
+    /// Whether a table has something that the policy hides, which a view or a function could show.
+    fn protects(&self, table: &Arc<Relation>, schema: &dyn Schema) -> bool;
+
+    /// Whether it has a rule for the view itself, which would be lost if the view became its definition.
+    fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool;
+
+    /// The ways around it that the relation opens, and what else its owner should know.
+    fn gaps(&self, _relation: &Arc<Relation>, _schema: &dyn Schema) -> Vec<Gap> {
+        Vec::new()
+    }
+
+    /// Whether its options accept that a function by this name goes around it.
+    fn allows(&self, _function: &TableName) -> bool {
+        false
+    }
+
+    /// Whether it refuses statements that call the function.
+    fn denies(&self, _function: &TableName) -> bool {
+        false
+    }
+}
+
+/// Each text says how, or why.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Coverage {
+    Covered(String),
+    /// Covered, and some rows are for all.
+    Shared(String),
+    Refused(String),
+    /// The options leave it open.
+    Accepted(String),
+    Open,
+}
+
+/// Something that `arelay audit` reports.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Gap {
+    /// Whether a client can get at rows that the policy should keep from it.
+    pub leaks: bool,
+    pub problem: String,
+    /// The configuration or SQL that closes it.
+    pub fix: String,
+}
+
+impl Gap {
+    pub fn leak(problem: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { leaks: true, problem: problem.into(), fix: fix.into() }
+    }
+
+    pub fn advice(problem: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { leaks: false, ..Self::leak(problem, fix) }
+    }
+}
+
+impl Link {
+    /// A filter that gives no account of itself may apply to any table.
+    fn protects(&self, table: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        match self.middleware.policy() {
+            Some(policy) => policy.protects(table, schema),
+            None => self.traits.filters && !table.is_system(),
+        }
+    }
+}
+
+/// Whether these middlewares need a view's definition in its place, to apply to the tables in it.
+pub fn needs_expanding(view: &Arc<Relation>, later: &[Link], schema: &dyn Schema) -> bool {
+    let keeps = |link: &Link| link.middleware.policy().is_some_and(|policy| policy.keeps_view(view, schema));
+    if view.kind != RelationKind::View || view.is_system() || later.iter().any(keeps) {
+        return false;
+    }
+    let below = schema.underneath(view);
+    below.iter().any(|table| !table.is_view() && later.iter().any(|link| link.protects(table, schema)))
+}
