@@ -8,6 +8,7 @@ import textwrap
 from servers import ROOT, arelay, postgres
 
 TENANT = "SET arelay.tenant_id = 1"
+MIGRATION = "CREATE TABLE likes (post_id bigint NOT NULL REFERENCES posts)"
 QUERIES = {
     "tenant and soft_delete: only tenant 1's live posts": "SELECT id, tenant_id, title, deleted_at::date FROM posts",
     "mask: no addresses": "SELECT name, email FROM authors",
@@ -28,8 +29,13 @@ def main(program: str) -> None:
             show("through arelay:", proxy.psql("-q", "-c", TENANT, "-c", sql))
         print("\n== a DELETE only stamps its row")
         delete = "DELETE FROM posts WHERE id = 2"
-        explain = [program, "explain", "--config", str(proxy.folder / "arelay.toml"), "--upstream", server.url]
-        show("arelay explain:", subprocess.check_output([*explain, "--context", "tenant_id=1", delete], text=True))
+        place = ["--config", str(proxy.folder / "arelay.toml"), "--upstream", server.url]
+        explain = [program, "explain", *place, "--context", "tenant_id=1", delete]
+        show("arelay explain:", subprocess.check_output(explain, text=True))
+        print(f"\n== what the policies cover, after a migration that forgets the tenant\n  {MIGRATION}")
+        proxy.psql("-c", MIGRATION)
+        audit = subprocess.run([program, "audit", *place], capture_output=True, text=True, check=False)
+        show(f"arelay audit (exit code {audit.returncode}):", audit.stdout + audit.stderr)
         print("\n== without a tenant, nothing")
         show("through arelay:", proxy.psql("-c", "SELECT * FROM posts", check=False))
         if sys.stdin.isatty():

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use arelay_arel::Strings;
-use arelay_chain::{Chain, Flaw, Link, Refusal, Request, Scan, Source, Step, Unread, View};
+use arelay_arel::{Schema, Strings};
+use arelay_chain::{Chain, Flaw, Link, Question, Refusal, Request, Scan, Source, Step, Unread, View};
 use clap::Args;
+use serde::de::DeserializeOwned;
 
 use crate::catalog::{self, Lookup, MOST_ROUNDS, too_many_rounds};
 use crate::config::Config;
@@ -144,6 +145,44 @@ impl Desk {
         Err(too_many_rounds().message)
     }
 
+    /// As [`Desk::consult`], for work that makes no sense without the catalog.
+    pub async fn with_schema<T>(&mut self, work: impl Fn(&dyn Schema) -> T) -> Result<T, String> {
+        let done = self.consult(|view| Ok(view.map(|view| view.consult(&work)).transpose()?)).await?;
+        done.ok_or_else(|| self.unreadable())
+    }
+
+    /// The rows of a query on the catalog.
+    pub async fn rows<T: DeserializeOwned>(&mut self, sql: &str) -> Result<Vec<T>, String> {
+        if matches!(self.catalog, Catalog::Untried) {
+            self.catalog = self.connect().await;
+        }
+        let Catalog::Online(direct) = &mut self.catalog else { return Err(self.unreadable()) };
+        let question =
+            Question { sql: format!("SELECT pg_catalog.to_json(found) FROM ({sql}) found"), ..Question::default() };
+        let results = direct.ask(&[question]).await.map_err(|failure| format!("cannot read the catalog: {failure}"))?;
+        let values = results.iter().flat_map(|result| &result.rows).filter_map(|row| row.first()?.as_ref());
+        values
+            .map(|json| serde_json::from_slice(json).map_err(|error| format!("cannot read the catalog: {error}")))
+            .collect()
+    }
+
+    fn unreadable(&self) -> String {
+        format!("cannot read the catalog of the database {}: {}", self.database(), self.offline().unwrap_or_default())
+    }
+
+    fn client(&self, who: &Who) -> Client {
+        let (user, database) = self.names(who);
+        let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
+        let settings =
+            context.chain(who.application_name.clone().map(|name| ("application_name".to_owned(), name))).collect();
+        Client::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings)
+    }
+
+    /// The chain of the client that the command line names.
+    pub fn chain(&self) -> Result<Chain, Refusal> {
+        self.client(&self.who).admit()
+    }
+
     /// What each middleware's options come to in the database. Without a catalog there is nothing.
     pub async fn inspect(&mut self, links: &[Link]) -> Result<Vec<(Link, Arc<[Flaw]>)>, String> {
         self.consult(|view| {
@@ -155,11 +194,7 @@ impl Desk {
     }
 
     pub async fn explain(&mut self, sql: &str, who: &Who) -> Result<Result<Explained, Refusal>, String> {
-        let (user, database) = self.names(who);
-        let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
-        let settings =
-            context.chain(who.application_name.clone().map(|name| ("application_name".to_owned(), name))).collect();
-        let mut client = Client::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings);
+        let mut client = self.client(who);
         let source = Source { sql, scan: &Scan::of(sql, Strings::Standard) };
         let (chain, values) = match client.admit().and_then(|_| client.fresh(source)) {
             Ok(both) => both,

@@ -1,9 +1,12 @@
 //! The command line.
 
+mod audit;
 mod cases;
 mod check;
 mod desk;
 mod explain;
+mod init;
+mod inventory;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -21,6 +24,13 @@ use crate::server;
 #[derive(Parser)]
 #[command(name = "arelay", version)]
 enum Command {
+    /// Write a first configuration, from the database's schema
+    Init {
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        who: Who,
+    },
     /// Run the proxy
     Run {
         #[command(flatten)]
@@ -35,6 +45,15 @@ enum Command {
         place: Place,
         #[command(flatten)]
         who: Who,
+    },
+    /// Show what each policy covers, and the ways around it; fail while rows can leak
+    Audit {
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        who: Who,
+        #[arg(long, value_enum, default_value_t)]
+        format: audit::Format,
     },
     /// Show what each middleware does to a statement
     Explain(explain::Explain),
@@ -89,6 +108,13 @@ fn note(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
+/// Text from the database, without what a terminal would take for a command or a new line.
+fn printable(text: &str) -> String {
+    text.chars()
+        .map(|character| if character.is_control() { character.escape_default().to_string() } else { character.into() })
+        .collect()
+}
+
 fn is_coloured(stream: impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
@@ -131,6 +157,8 @@ impl Command {
                 server::run(Config::load(&sources, None)?, sources).await
             }
             Self::Check { place, who } => check::run(Desk::new(place.load(registry)?, who)).await,
+            Self::Init { place, who } => init::run(place, who, registry).await,
+            Self::Audit { place, who, format } => audit::run(Desk::new(place.load(registry)?, who), format).await,
             Self::Explain(explain) => explain.run(registry).await,
             Self::Test { place, who, files } => cases::run(Desk::new(place.load(registry)?, who), &files).await,
             Self::Health { place, ready } => {

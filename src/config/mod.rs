@@ -173,7 +173,7 @@ impl Config {
         application_name: &str,
     ) -> (Result<Chain, Refusal>, Vec<(String, String)>) {
         let mut matching = self.rules.iter().filter(|rule| rule.matches([user, database, application_name]));
-        let fixed = rules::fixed_context(matching.clone());
+        let fixed = rules::fixed_context(matching.clone(), &self.links);
         (matching.try_fold(self.chain.clone(), |chain, rule| rule.apply(chain)), fixed)
     }
 }

@@ -85,10 +85,20 @@ impl Rule {
 }
 
 /// The values that rules fix, weakest first. A client cannot undo one by choosing its application name.
-pub fn fixed_context<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<(String, String)> {
-    let mut rules: Vec<_> = rules.collect();
-    rules.sort_by_key(|rule| rule.is_privileged());
-    rules.into_iter().flat_map(|rule| rule.context.clone()).collect()
+pub fn fixed_context<'a>(rules: impl Iterator<Item = &'a Rule> + Clone, links: &[Link]) -> Vec<(String, String)> {
+    let mut fixed = Vec::new();
+    for is_privileged in [false, true] {
+        let equals = rules.clone().filter(|rule| rule.is_privileged() == is_privileged);
+        let given: Vec<_> = equals.flat_map(|rule| rule.context.clone()).collect();
+        // A key that widens a fixed one is fixed too: as empty, unless these rules give it.
+        for (key, widening) in links.iter().filter_map(|link| link.middleware.widened_key()) {
+            if given.iter().any(|(name, _)| name == key) {
+                fixed.push((widening.to_owned(), String::new()));
+            }
+        }
+        fixed.extend(given);
+    }
+    fixed
 }
 
 /// Reports each rule that cannot work: after the rules that always come before it, and after any one other.

@@ -52,6 +52,17 @@ impl Default for Upstream {
     }
 }
 
+/// The URL without its password, in either place, for a file that may be shared.
+pub fn without_password(url: &str) -> String {
+    let (scheme, rest) = url.trim().split_once("://").unwrap_or_default();
+    let (login, rest) = rest.split_once('@').filter(|(login, _)| !login.contains('/')).unwrap_or(("", rest));
+    let user =
+        login.split(':').next().filter(|user| !user.is_empty()).map(|user| format!("{user}@")).unwrap_or_default();
+    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let kept: Vec<_> = query.split_terminator('&').filter(|pair| !pair.starts_with("password=")).collect();
+    format!("{scheme}://{user}{rest}{}{}", if kept.is_empty() { "" } else { "?" }, kept.join("&"))
+}
+
 /// The URL as libpq's keywords. No error repeats a part of it that might be a password.
 fn keywords(url: &str) -> Result<Vec<(String, String)>, String> {
     let rest = url.trim().strip_prefix("postgres://").or(url.trim().strip_prefix("postgresql://"));

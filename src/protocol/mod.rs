@@ -1,6 +1,7 @@
 //! PostgreSQL's messages, without I/O. Text stays bytes here, for it is in the client's encoding.
 
 pub mod backend;
+pub mod copy_data;
 pub mod encoding;
 pub mod frontend;
 pub mod startup;

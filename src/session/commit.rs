@@ -2,9 +2,10 @@
 
 use std::time::Instant;
 
-use arelay_chain::{Action, Ask, guarded};
+use arelay_chain::{Action, Ask, Question, Refusal, guarded};
 
 use super::expect::{Expect, Kind, Mode};
+use super::settings::Change;
 use super::{Flow, Session, Stop};
 use crate::protocol::{backend, frontend};
 
@@ -12,7 +13,41 @@ impl Session {
     /// Lets every statement so far finish, then gives the participants their word.
     pub(super) async fn before_commit(&mut self) -> Flow {
         self.settle().await?;
+        self.hear_objections().await?;
         self.ask_participants()
+    }
+
+    pub(super) fn objections(&self) -> Vec<(Question, Refusal)> {
+        let participants = self.transaction.participants.iter().filter(|_participant| !self.assumed.failed);
+        participants.flat_map(|(name, participant)| guarded(name, || Ok(participant.objections()))).flatten().collect()
+    }
+
+    async fn hear_objections(&mut self) -> Flow {
+        let (questions, refusals): (Vec<_>, Vec<_>) = self.objections().into_iter().unzip();
+        if questions.is_empty() {
+            return Ok(());
+        }
+        let results = self.ask(&questions).await?;
+        let Some((_, refusal)) = results.iter().zip(refusals).find(|(found, _)| !found.rows.is_empty()) else {
+            return Ok(());
+        };
+        // A COMMIT that fails ends its transaction.
+        if self.assumed.in_block && !self.assumed.hidden {
+            self.spoil_transaction();
+            self.exchange(Self::write_rollback).await?;
+        }
+        Err(refusal.into())
+    }
+
+    fn write_rollback(&mut self) -> Flow {
+        let change = Change::Rollback { chain: false };
+        self.write_question(&Question { sql: "ROLLBACK".to_owned(), ..Question::default() }, Mode::Own)?;
+        self.assumed.apply(&change);
+        self.unsettled = true;
+        if let Some(execute) = self.queue.iter_mut().rfind(|expect| expect.kind == Kind::Execute) {
+            execute.rare().changes.push(change);
+        }
+        Ok(())
     }
 
     pub(super) fn ask_participants(&mut self) -> Flow {
@@ -77,6 +112,7 @@ impl Session {
         if !self.assumed.in_block && !self.skipping && !self.transaction.participants.is_empty() {
             match self.before_commit().await {
                 Err(Stop::Refused(refusal)) => self.send_failure(*refusal, None),
+                Err(Stop::Failed(error)) => error.encode(&mut self.client.output),
                 Err(stop @ Stop::End(_)) => return Err(stop),
                 _ => {}
             }

@@ -94,6 +94,9 @@ impl Session {
         }
         let mut expect = Expect::new(kind, Mode::Visible);
         let mut waits = run.plan.effects.copies;
+        if !run.plan.copy_fills().is_empty() {
+            expect.rare().fillers = self.fillers(run);
+        }
         if !defines
             && (run.plan.has_hooks()
                 || run.chain.sees_everything()

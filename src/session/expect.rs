@@ -8,6 +8,7 @@ use arelay_chain::{Plan, Refusal};
 use super::ledger::Undo;
 use super::settings::Change;
 use super::watch::Watch;
+use crate::protocol::copy_data::Filler;
 
 /// The message that a reply is owed for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +80,8 @@ pub struct Rare {
     pub quiet: bool,
     /// Its CommandComplete tells the client of a commit, so it waits until the proxy has done its part.
     pub held: bool,
+    /// What the data of its COPY must go through.
+    pub fillers: Vec<Filler>,
 }
 
 impl Expect {

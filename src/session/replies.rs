@@ -157,7 +157,10 @@ impl Session {
                     return Ok(());
                 }
             }
-            b'G' => self.incoming.copying = true,
+            b'G' => {
+                self.on_copy_start(body);
+                return Ok(());
+            }
             b'K' => self.registration.set_key(body),
             b'S' => {
                 let mut reader = Reader(body);

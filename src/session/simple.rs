@@ -310,8 +310,15 @@ impl Session {
         let refusing = self.chunk.failed
             || self.chunk.expects.iter().any(|expect| expect.rare.as_ref().is_some_and(|rare| rare.refusal.is_some()));
         if !refusing && (!self.assumed.in_block || self.assumed.hidden) {
-            self.ask_participants()?;
-            self.chunk.expects.last_mut().into_iter().for_each(|last| last.rare().held = true);
+            if let Some(last) = self.chunk.expects.last_mut() {
+                last.rare().held = true;
+            }
+            let has_work = self.assumed.hidden || (self.chunk.has_pieces() && !self.chunk.ends_transaction);
+            if has_work && !self.objections().is_empty() {
+                self.before_commit().await?;
+            } else {
+                self.ask_participants()?;
+            }
             if self.assumed.hidden {
                 self.add_control("COMMIT", Change::Commit { chain: false });
             }

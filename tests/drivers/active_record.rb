@@ -1,4 +1,4 @@
-require "active_record"
+require_relative "as_tenant"
 
 ActiveRecord::Base.establish_connection(ENV.fetch("DATABASE_URL"))
 
@@ -8,21 +8,6 @@ end
 
 class Post < ActiveRecord::Base
   belongs_to :author
-end
-
-# docs: start
-def as_tenant(tenant)
-  connection = ActiveRecord::Base.connection
-  connection.execute("SET arelay.tenant_id = #{connection.quote(tenant.to_s)}")
-  connection.clear_query_cache
-  yield
-ensure
-  connection.execute("RESET arelay.tenant_id")
-end
-# docs: end
-
-def expect(actual, expected)
-  raise "#{actual.inspect} is not #{expected.inspect}" unless actual == expected
 end
 
 [[1, [1, 2, 6]], [2, [3]]].cycle(2).map do |tenant, ids|

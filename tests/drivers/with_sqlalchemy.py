@@ -1,21 +1,11 @@
-import os
-
-from sqlalchemy import create_engine, event, select, text
+from sqlalchemy import select
 from sqlalchemy.ext.automap import automap_base
 from sqlalchemy.orm import Session
+from sqlalchemy_tenant import engine
 
-engine = create_engine(os.environ["DATABASE_URL"].replace("postgres:", "postgresql+psycopg:"))
 Base = automap_base()
 Base.prepare(autoload_with=engine)
 Author, Post = Base.classes.authors, Base.classes.posts
-
-
-# docs: start
-@event.listens_for(Session, "after_begin")
-def set_tenant(session, transaction, connection):
-    connection.execute(text("SELECT set_config('arelay.tenant_id', :id, true)"), {"id": session.info["tenant"]})
-# docs: end
-
 
 for tenant, expected in [("1", [(1, "amy"), (2, None), (6, None)]), ("2", [(3, None)])] * 5:
     with Session(engine, info={"tenant": tenant}) as session:

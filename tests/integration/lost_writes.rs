@@ -138,7 +138,8 @@ fn a_null_tenant_is_filled() {
         trial.fails("UPDATE posts SET tenant_id = NULL", "42501");
         assert_eq!(trial.stored("SELECT tenant_id FROM posts WHERE id > 6"), "1,1,1,1,1");
         let copy = [query("COPY posts (id, tenant_id) FROM STDIN"), message(b'd', b"12\t\\N\n"), message(b'c', b"")];
-        assert_eq!(trial.client.exchange(&copy.concat()).code(), "42501");
+        assert_eq!(trial.client.exchange(&copy.concat()).tags(), ["COPY 1"]);
+        assert_eq!(trial.stored("SELECT tenant_id FROM posts WHERE id = 12"), "1");
     });
 }
 

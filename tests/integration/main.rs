@@ -2,16 +2,20 @@
 
 mod support;
 
+mod adoption;
+mod applications;
 mod associations;
 mod builder;
 mod builtins;
 mod cache;
 mod commands;
 mod context;
+mod copy_fill;
 mod corpus;
 mod differential;
 mod faults;
 mod generator;
+mod keys;
 mod leaks;
 mod lost_writes;
 mod mistakes;

@@ -53,7 +53,7 @@ fn tenants() -> (Proxy, Database) {
     (database.proxy("chain = ['soft_delete', 'tenant']"), database)
 }
 
-/// Each script in tests/drivers asserts for itself, and holds the lines that the docs show for its driver.
+/// Each script in tests/drivers asserts for itself.
 fn drive(program: &str, arguments: &[&str], script: &str) {
     let ((proxy, database), path) = (tenants(), repository(&format!("tests/drivers/{script}")));
     let mut command = Command::new(if program.contains('/') { repository(program) } else { program.into() });
@@ -62,11 +62,22 @@ fn drive(program: &str, arguments: &[&str], script: &str) {
             .args(arguments)
             .arg(&path)
             .env("DATABASE_URL", proxy.url("postgres"))
+            .env("PYTHONDONTWRITEBYTECODE", "1")
             .env("NODE_PATH", repository("target/drivers/node_modules")),
     );
     assert_eq!(database.run("SELECT DISTINCT tenant_id FROM authors WHERE id >= 100").rows(), ["2"]);
     assert_eq!(database.run("SELECT FROM authors WHERE id = 100 AND deleted_at IS NOT NULL").rows().len(), 1);
-    shown_in_docs(&std::fs::read_to_string(path).unwrap());
+}
+
+#[test]
+fn the_docs_show_the_lines_that_are_tested() {
+    let scripts = std::fs::read_dir(repository("tests/drivers")).unwrap();
+    let mut sources: Vec<_> = scripts.filter_map(|entry| std::fs::read_to_string(entry.unwrap().path()).ok()).collect();
+    sources.retain(|source| source.contains("docs: start"));
+    assert_eq!(sources.len(), 10);
+    for source in &sources {
+        shown_in_docs(source);
+    }
 }
 
 fn shown_in_docs(source: &str) {

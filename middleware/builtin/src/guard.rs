@@ -10,14 +10,14 @@
 use std::collections::HashSet;
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use arelay_arel::{Kind, Names, Relation, RelationKind, Role, Schema, Statement, TableName, TableUse, UnknownSchema};
-use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits, redact};
+use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, redact};
 
 use crate::lock;
 use crate::policy::blind_spots::Allowed;
-use crate::policy::cascade::changed_by_keys;
+use crate::policy::cascade::{changed_by_keys, emptied_with};
 use crate::policy::column_name::is_named;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -123,6 +123,10 @@ impl Guard {
 
     /// Whether a use of a table reads or changes the denied one: itself, or through a view, a child or a key.
     fn reaches(&self, table: &TableUse, denied: &TableName, statement: &Statement, schema: &dyn Schema) -> bool {
+        // A policy's look at a table shows the client nothing of it.
+        if table.is_real() && !table.role.writes() {
+            return false;
+        }
         if is_named(table, denied, schema) {
             return true;
         }
@@ -135,10 +139,8 @@ impl Guard {
         let partitioned: Vec<_> =
             reached.iter().chain([relation]).filter(|relation| is_partitioned(relation)).cloned().collect();
         reached.extend(partitioned.iter().flat_map(|parent| schema.descendants(parent)));
-        if table.role == Role::Truncate && statement.root().attribute("behavior").as_deref() == Some("DROP_CASCADE") {
-            reached.extend(
-                schema.reachable(relation, |relation| [&relation.referenced_by[..], &relation.children].concat()),
-            );
+        if table.role == Role::Truncate {
+            reached.extend(emptied_with(table, statement, schema));
         } else if table.role.writes()
             && let Some(write) = statement.child_at_path(&table.owner)
         {
@@ -225,6 +227,10 @@ impl Middleware for Guard {
         if self.fingerprints.is_some() || self.learn.is_some() { self.check_fingerprint(context) } else { Ok(()) }
     }
 
+    fn policy(&self) -> Option<&dyn Policy> {
+        (!self.tables.is_empty() || !self.functions.is_empty()).then_some(self)
+    }
+
     fn inspect(&self, inspection: &Inspection) {
         for table in &self.tables {
             inspection.table(table);
@@ -235,5 +241,33 @@ impl Middleware for Guard {
                 inspection.warn(&[&function.name], format!("there is no function {function}"));
             }
         }
+    }
+}
+
+impl Policy for Guard {
+    fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage {
+        match schema.underneath(relation).iter().find(|table| self.protects(table, schema)) {
+            _ if self.protects(relation, schema) => Coverage::Refused("denied".to_owned()),
+            Some(_) if self.allowed.has_name(&relation.table_name()) => Coverage::Accepted("allow".to_owned()),
+            Some(table) => Coverage::Refused(format!("reads {}", table.name)),
+            None => Coverage::Open,
+        }
+    }
+
+    fn protects(&self, table: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.tables.iter().any(|name| schema.is_or_inherits(table, name))
+    }
+
+    /// A denied table stays refused behind a view, so no view over one needs its definition.
+    fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.coverage(view, schema) != Coverage::Open
+    }
+
+    fn allows(&self, function: &TableName) -> bool {
+        self.allowed.has_name(function)
+    }
+
+    fn denies(&self, function: &TableName) -> bool {
+        self.functions.iter().any(|name| name.matches(function.schema.as_deref(), &function.name))
     }
 }

@@ -6,10 +6,12 @@
 //! enumerate = true
 //! ```
 
+use std::sync::Arc;
+
 use arelay_arel::{
-    Edits, Kind, Names, Node, Path, Role, Schema, Select, StarUse, Statement, Table, TableUse, TokenKind,
+    Edits, Kind, Names, Node, Path, Relation, Role, Schema, Select, StarUse, Statement, Table, TableUse, TokenKind,
 };
-use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits, is_near};
+use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, is_near};
 
 use crate::policy::column_name::{ColumnName, is_named};
 
@@ -37,7 +39,8 @@ impl IgnoredColumns {
     }
 
     fn ignores(&self, table: &TableUse, column: &str, schema: &dyn Schema) -> bool {
-        self.columns.iter().any(|name| name.column == column && is_named(table, &name.table, schema))
+        !table.is_real()
+            && self.columns.iter().any(|name| name.column == column && is_named(table, &name.table, schema))
     }
 
     /// The columns that a star loses.
@@ -147,6 +150,10 @@ impl Middleware for IgnoredColumns {
         Ok(edits.apply(statement)?)
     }
 
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
+    }
+
     /// A column that is not there may have been dropped, which is the purpose. It is a typo if none ever was.
     fn inspect(&self, inspection: &Inspection) {
         if self.columns.is_empty() && !self.enumerate {
@@ -166,5 +173,22 @@ impl Middleware for IgnoredColumns {
                 inspection.warn(&[&name.table.name, &name.column], message);
             }
         }
+    }
+}
+
+impl Policy for IgnoredColumns {
+    fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage {
+        let own = self.columns.iter().filter(|name| schema.is_or_inherits(relation, &name.table));
+        let names: Vec<_> = own.map(|name| name.column.as_str()).collect();
+        if names.is_empty() { Coverage::Open } else { Coverage::Covered(names.join(", ")) }
+    }
+
+    /// An ignored column is no secret: it can still be named.
+    fn protects(&self, _table: &Arc<Relation>, _schema: &dyn Schema) -> bool {
+        false
+    }
+
+    fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.coverage(view, schema) != Coverage::Open
     }
 }

@@ -4,6 +4,7 @@ mod associations;
 mod auxiliary;
 pub mod cache;
 mod default_order;
+mod expand_views;
 mod guard;
 mod ignored_columns;
 mod limit;
@@ -21,6 +22,9 @@ mod virtual_columns;
 
 use arelay_chain::{Registry, lock};
 
+#[doc(hidden)]
+pub use self::policy::{column_name::spelled_table, quoted_option};
+
 /// The built-in types. Register your own beside them.
 pub fn registry() -> Registry {
     Registry::default()
@@ -28,6 +32,7 @@ pub fn registry() -> Registry {
         .register("auxiliary", auxiliary::Auxiliary::new)
         .register("cache", cache::Cache::new)
         .register("default_order", default_order::DefaultOrder::new)
+        .register("expand_views", expand_views::ExpandViews::new)
         .register("guard", guard::Guard::new)
         .register("ignored_columns", ignored_columns::IgnoredColumns::new)
         .register("limit", limit::Limit::new)

@@ -11,7 +11,9 @@ fn pair(layout: Layout) -> Pair {
     let schema = "ALTER TABLE authors ADD CHECK (name <> 'bad'), ADD tag bigint NOT NULL DEFAULT 1 REFERENCES tags ON DELETE SET NULL;
         CREATE VIEW names AS SELECT id, name FROM authors;
         CREATE FUNCTION overwritten() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS
-            $$SELECT count(*) FROM authors WHERE tenant_id < 9 AND email LIKE '%***%'$$";
+            $$SELECT count(*) FROM authors WHERE tenant_id < 9 AND email LIKE '%***%'$$;
+        CREATE FUNCTION changed() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS
+            $$SELECT count(*) FROM authors WHERE email LIKE '%example.com' IS NOT TRUE$$";
     let oracle = format!(
         "UPDATE authors SET email = {MASK};
         CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.email := left(NEW.email, 1) || '***'; RETURN NEW; END$$;
@@ -133,11 +135,14 @@ fn write(random: &mut Generator) -> String {
 fn mask_on_generated_statements() {
     let refused = run("mask", pair, |pair, mut random, extended| {
         let statements = [(); 2].map(|()| if random.chance(2) { read(&mut random) } else { write(&mut random) });
+        // Once an address has changed, the mask of the old one is a value like any other.
+        let mut has_changed = false;
         pair.compare(&statements, extended, |sql, reply, client| {
             // An error may quote the statement, whose own address ends otherwise.
             assert!(!reply.mentions("example.com") && !reply.mentions("EXAMPLE.COM"), "{sql}: {reply:?}");
-            if reply.code().is_empty() {
+            if reply.code().is_empty() && !has_changed {
                 assert_eq!(client.value("SELECT overwritten()"), "0", "{sql}");
+                has_changed = client.value("SELECT changed()") != "0";
             }
         });
     });

@@ -11,8 +11,10 @@ mod source;
 mod target;
 mod write_back;
 
+use std::sync::Arc;
+
 use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse};
-use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, ServerError, Source, Traits};
+use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits};
 
 use self::masks::Masks;
 use crate::policy::blind_spots::Allowed;
@@ -33,11 +35,15 @@ impl Mask {
         Self { columns, allowed: Allowed::new(options) }
     }
 
-    /// The masked column that a view, or a rule that this use sets off, reads at any depth.
-    fn read_behind(&self, table: &TableUse, schema: &dyn Schema) -> Result<Option<ColumnName>, Refusal> {
-        let below = schema.reached_by(table);
+    /// The masked column that a view or a rule reads, at any depth. `below` is all that it reaches.
+    fn read_behind(
+        &self,
+        top: Option<&Arc<Relation>>,
+        below: &[Arc<Relation>],
+        schema: &dyn Schema,
+    ) -> Result<Option<ColumnName>, Refusal> {
         let is_reached = |relation: &Relation| below.iter().any(|other| other.oid == relation.oid);
-        for reader in table.relation.iter().chain(&below).filter(|reader| !reader.is_system()) {
+        for reader in top.into_iter().chain(below).filter(|reader| !reader.is_system()) {
             for read in &reader.reads {
                 let Some(relation) = schema.table(&read.table).filter(|relation| is_reached(relation)) else {
                     continue;
@@ -57,7 +63,7 @@ impl Mask {
     fn masks_for(&self, table: &TableUse, statement: &Statement, context: &mut Context) -> Result<Masks, Refusal> {
         let schema = context.schema();
         self.allowed.check_statistics(table, "masked columns", schema)?;
-        if let Some(column) = self.read_behind(table, schema)? {
+        if let Some(column) = self.read_behind(table.relation.as_ref(), &schema.reached_by(table), schema)? {
             self.allowed.require(&table.name.name, format!("{} reads the masked column {column}", table.name))?;
         }
         let masks = Masks::of(&self.columns, &table.name, table.relation.as_deref(), schema)?;
@@ -101,12 +107,14 @@ impl Middleware for Mask {
             statement.root().type_name(),
             "LockStmt" | "VacuumStmt" | "GrantStmt" | "CreateStmt" | "TruncateStmt" | "RefreshMatViewStmt"
         );
+        // A failed constraint quotes its row, whoever wrote that.
+        if names.tables.iter().any(|table| table.is_real() && table.role.writes()) {
+            context.hide_error_detail();
+        }
         let mut masked = Vec::new();
-        for table in names
-            .tables
-            .iter()
-            .filter(|table| table.role != Role::Create && !harmless && !self.allowed.has_table(table))
-        {
+        for table in names.tables.iter().filter(|table| {
+            table.role != Role::Create && !table.is_real() && !harmless && !self.allowed.has_table(table)
+        }) {
             let masks = self.masks_for(table, statement, context)?;
             if !masks.is_empty() {
                 masked.push((table, masks));
@@ -139,6 +147,10 @@ impl Middleware for Mask {
         error.hides_detail |= quotes_row && (error.is_nested || is_masked);
     }
 
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
+    }
+
     fn inspect(&self, inspection: &Inspection) {
         if self.columns.is_empty() {
             inspection.fault(&["columns"], "it covers no table, because columns is empty");
@@ -148,5 +160,30 @@ impl Middleware for Mask {
                 inspect_expression(mask, &name.table, inspection);
             }
         }
+    }
+}
+
+impl Policy for Mask {
+    fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage {
+        let masks = Masks::of(&self.columns, &relation.table_name(), Some(relation), schema).unwrap_or_default();
+        let below = if relation.is_view() { schema.underneath(relation) } else { Vec::new() };
+        match self.read_behind(Some(relation), &below, schema).ok().flatten() {
+            None if masks.is_empty() => Coverage::Open,
+            _ if self.allowed.has_name(&relation.table_name()) => Coverage::Accepted("allow".to_owned()),
+            Some(column) => Coverage::Refused(format!("reads {column}")),
+            None => Coverage::Covered(masks.columns().map(|name| name.column.as_str()).collect::<Vec<_>>().join(", ")),
+        }
+    }
+
+    fn protects(&self, table: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        !Masks::of(&self.columns, &table.table_name(), Some(table), schema).is_ok_and(|masks| masks.is_empty())
+    }
+
+    fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.protects(view, schema) || self.allowed.has_name(&view.table_name())
+    }
+
+    fn allows(&self, function: &TableName) -> bool {
+        self.allowed.has_name(function)
     }
 }

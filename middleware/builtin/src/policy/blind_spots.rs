@@ -1,6 +1,6 @@
 //! The ways to reach a table without naming it in a query, which a policy must therefore refuse.
 
-use arelay_arel::{Kind, Node, Role, Schema, Statement, TableUse};
+use arelay_arel::{Kind, Node, Role, Schema, Statement, TableName, TableUse};
 use arelay_chain::{Options, Refusal};
 
 use super::column_name::is_system;
@@ -37,6 +37,10 @@ impl Allowed {
         self.has(&table.name.name) || self.has(&table.full_name().to_string())
     }
 
+    pub fn has_name(&self, name: &TableName) -> bool {
+        self.has(&name.name) || self.has(&name.to_string())
+    }
+
     /// Refuses with 42501 unless `exception` is listed.
     pub fn require(&self, exception: &str, message: String) -> Result<(), Refusal> {
         let hint = format!(
@@ -55,9 +59,7 @@ impl Allowed {
             _ => {}
         }
         // Code that changes `search_path` unseen could make a name mean another table than the one that was judged.
-        if !statement.body().kind().is_query()
-            && (statement.mentions("set_config") || statement.mentions("pg_settings"))
-        {
+        if !statement.body().kind().is_query() && may_change_settings(statement) {
             self.require("definitions", "a definition that can change settings cannot be followed".to_owned())?;
         }
         for call in statement.calls(|name| RUNS_TEXT.contains(&name), schema) {
@@ -106,6 +108,12 @@ impl Allowed {
         }
         Ok(())
     }
+}
+
+/// An earlier policy's check on a COPY calls `set_config` too, only to fail.
+fn may_change_settings(statement: &Statement) -> bool {
+    let raised = statement.query().kind(Kind::Function).filter(Refusal::is_raised_by).all().len();
+    statement.words().iter().filter(|word| **word == "set_config").count() > raised || statement.mentions("pg_settings")
 }
 
 pub fn is_defined_over(statement: &Statement, table: &TableUse) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arelay_arel::{KeyAction, Node, Reference, Relation, Schema, TableUse};
+use arelay_arel::{KeyAction, Node, Reference, Relation, Schema, Statement, TableUse};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Change {
@@ -53,4 +53,14 @@ pub fn changed_by_keys(table: &TableUse, write: &Node, schema: &dyn Schema) -> V
         }
     }
     found
+}
+
+/// The other tables that a TRUNCATE of `table` empties by its CASCADE.
+pub fn emptied_with(table: &TableUse, statement: &Statement, schema: &dyn Schema) -> Vec<Arc<Relation>> {
+    match &table.relation {
+        Some(relation) if statement.root().truncates_by_cascade() => {
+            schema.reachable(relation, |relation| [&relation.referenced_by[..], &relation.children].concat())
+        }
+        _ => Vec::new(),
+    }
 }

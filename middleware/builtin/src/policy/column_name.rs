@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::fmt;
 use std::str::FromStr;
 
-use arelay_arel::{Expr, SYSTEM_COLUMNS, Schema, TableName, TableUse, name_parts};
+use arelay_arel::{Expr, Relation, SYSTEM_COLUMNS, Schema, TableName, TableUse, name_parts, quote_identifier};
 use arelay_chain::Inspection;
 
 use super::snippet::over;
@@ -68,5 +68,18 @@ pub fn is_system(name: &TableName, schema: &dyn Schema) -> bool {
     match name.schema.as_deref() {
         Some(own) => matches!(own, "pg_catalog" | "information_schema"),
         None => name.name.starts_with("pg_") && (schema.is_unknown() || schema.has("pg_catalog", &name.name)),
+    }
+}
+
+/// A name as SQL and the options need it written.
+pub fn spelled(name: &str) -> String {
+    Expr::column(name).to_sql().unwrap_or_else(|_| quote_identifier(name))
+}
+
+/// A relation's name for SQL. `public` goes without saying.
+pub fn spelled_table(relation: &Relation) -> String {
+    match relation.schema.as_str() {
+        "public" => spelled(&relation.name),
+        schema => format!("{}.{}", spelled(schema), spelled(&relation.name)),
     }
 }

@@ -3,11 +3,18 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use arelay_arel::functions::case_when;
-use arelay_arel::{Details, Edits, Error, Expr, Kind, Relation, Result, Schema, Table, TableUse, WrittenRow};
+use arelay_arel::functions::{call, case_when};
+use arelay_arel::{
+    Column, Details, Edits, Error, Expr, Insert, Kind, Lexer, Relation, Result, Role, Schema, Select, Statement,
+    Strings, Table, TableUse, TokenKind, WrittenRow,
+};
+use arelay_chain::{Context, Refusal};
 
 /// They are marked volatile, and give the same value twice.
 const STEADY: [&str; 2] = ["currval", "lastval"];
+
+/// Each row of VALUES gets its own copy of a check, and the server plans each copy's subqueries.
+const MOST_CHECKED_APART: usize = 4;
 
 /// Gives the value that a column of the row will have.
 pub type NewValue<'a> = &'a dyn Fn(&str) -> Expr;
@@ -16,6 +23,8 @@ pub struct RowCheck<'a> {
     /// The columns that the condition reads. An update that sets none of them is not checked.
     pub columns: Vec<String>,
     pub passes: Box<dyn Fn(NewValue) -> Expr + 'a>,
+    /// An old row for which this holds may keep the values that it has, whatever they are.
+    pub may_keep: Option<Expr>,
     /// Evaluated for a row that does not pass.
     pub failure: Expr,
 }
@@ -23,8 +32,39 @@ pub struct RowCheck<'a> {
 pub fn is_volatile(value: &Expr, schema: &dyn Schema) -> bool {
     value.query().kind(Kind::Function).all().iter().any(|call| {
         let name = call.name().unwrap_or_default();
-        !STEADY.contains(&name) && schema.functions(call.schema(), name).iter().any(|function| function.is_volatile)
+        !STEADY.contains(&name)
+            && !Refusal::is_raised_by(call)
+            && schema.functions(call.schema(), name).iter().any(|function| function.is_volatile)
     })
+}
+
+/// Makes a query of each long VALUES that goes into a table for which `wanted` holds, so that one check serves it.
+pub fn gather_rows(
+    statement: &mut Statement,
+    context: &Context,
+    wanted: impl Fn(&TableUse) -> bool,
+) -> Result<(), Refusal> {
+    if !statement.query().kind(Kind::Insert).filter(|insert| insert.listed_rows() > MOST_CHECKED_APART).exists() {
+        return Ok(());
+    }
+    let names = context.tables(statement)?;
+    let mut edits = Edits::new(&names);
+    for table in names.tables.iter().filter(|table| table.role == Role::Insert && table.is_used() && wanted(table)) {
+        let is_long =
+            statement.child_at_path(&table.owner).is_some_and(|write| write.listed_rows() > MOST_CHECKED_APART);
+        // A view's DEFAULT is its table's, which is not known here.
+        let Some(relation) = table.relation.as_ref().filter(|relation| is_long && !relation.is_view()) else {
+            continue;
+        };
+        let (details, alias) = (context.schema().details(relation), edits.unique_name());
+        edits.change(&table.owner, move |insert: Insert| match insert.rows_as_query(table, &details) {
+            Ok((columns, rows)) if !columns.is_empty() => {
+                insert.with_rows(columns.iter().map(String::as_str), Select::from_source(rows.alias(&alias)))
+            }
+            _ => insert,
+        });
+    }
+    Ok(edits.apply(statement)?)
 }
 
 struct Checker<'a> {
@@ -32,22 +72,83 @@ struct Checker<'a> {
     relation: Arc<Relation>,
     details: Arc<Details>,
     schema: &'a dyn Schema,
+    role: Role,
+    alias: String,
 }
 
 impl<'a> RowCheck<'a> {
     /// The check goes around one of the values, so it works in MERGE, in COPY and in a CTE too.
-    pub fn add_to(self, table: &TableUse, edits: &mut Edits<'a>, schema: &'a dyn Schema) {
-        let Some(relation) = table.relation.clone() else { return };
+    pub fn add_to<'c: 'a>(mut self, table: &TableUse, edits: &mut Edits<'a>, context: &mut Context<'c>) -> Result<()> {
+        let (Some(relation), schema) = (table.relation.clone(), context.schema()) else { return Ok(()) };
+        if table.role == Role::CopyFrom {
+            self = self.without_subqueries(&relation, context)?;
+        }
         let (names, details) = (self.columns.clone(), schema.details(&relation));
         let names: Vec<_> = names.iter().map(String::as_str).collect();
-        let checker = Rc::new(Checker { check: self, relation, details, schema });
-        let (on_insert, rows) = (checker.clone(), table.table());
+        let (role, alias) = (table.role, edits.unique_name());
+        let checker = Rc::new(Checker { check: self, relation, details, schema, role, alias });
+        let (for_defaults, on_insert, rows) = (checker.clone(), checker.clone(), table.table());
+        if names.iter().any(|name| checker.volatile_default(name).is_some()) {
+            edits.inserted_rows(table, &names, move |row| {
+                for_defaults.spell_out_defaults(row);
+                Ok(())
+            });
+        }
         edits.inserted_rows(table, &names, move |row| on_insert.row(row, None));
         edits.assigned_rows(table, &names, move |row| checker.row(row, Some(&rows)));
+        Ok(())
+    }
+
+    /// COPY's condition takes no subquery. `ts_rewrite` is the one function of every server that runs a query from
+    /// text: this query rewrites `no` to `yes` for a row that passes.
+    fn without_subqueries(self, relation: &Relation, context: &mut Context) -> Result<Self> {
+        let parameter = |name: &str| {
+            let place = self.columns.iter().zip(1..).find(|(column, _)| *column == name).map_or(0, |(_, place)| place);
+            relation.column(name).into_iter().fold(Expr::bind(place), Expr::typed_as)
+        };
+        let passes = (self.passes)(&parameter);
+        if !passes.query().kind(Kind::Select).exists() {
+            return Ok(self);
+        }
+        let word = |text: &str| Expr::from(text).cast("pg_catalog.tsquery");
+        let passes = passes.fill_holes(|slot| context.value_in(slot));
+        let pattern = as_format(&Select::new().project([word("no"), word("yes")]).where_(passes).to_sql()?);
+        let columns = self.columns.clone();
+        let passes = move |value: NewValue| {
+            let arguments = [Expr::from(pattern.as_str())].into_iter().chain(columns.iter().map(|name| value(name)));
+            call("pg_catalog.ts_rewrite", [word("no"), call("pg_catalog.format", arguments)]).real().eq(word("yes"))
+        };
+        Ok(Self { passes: Box::new(passes), ..self })
     }
 }
 
+/// SQL with parameters, as a pattern for the server's `format`.
+fn as_format(sql: &str) -> String {
+    let (mut pattern, mut copied) = (String::new(), 0);
+    for token in Lexer::new(sql, Strings::Standard).filter(|token| token.kind == TokenKind::Parameter) {
+        pattern += &sql[copied..token.start].replace('%', "%%");
+        pattern += &format!("%{}$L", token.text(sql).trim_start_matches('$'));
+        copied = token.end;
+    }
+    pattern + &sql[copied..].replace('%', "%%")
+}
+
 impl Checker<'_> {
+    fn volatile_default(&self, column: &str) -> Option<Expr> {
+        self.details.default_of(column).ok().flatten().filter(|default| is_volatile(default, self.schema))
+    }
+
+    /// A volatile default must be evaluated for each row, before the check.
+    fn spell_out_defaults(&self, row: &mut WrittenRow) {
+        for name in &self.check.columns {
+            if row.given(name).is_none_or(Expr::is_default)
+                && let Some(default) = self.volatile_default(name)
+            {
+                row.set(name, default);
+            }
+        }
+    }
+
     /// `old` is the row that an update changes.
     fn row(&self, row: &mut WrittenRow, old: Option<&Table>) -> Result<()> {
         let columns: Vec<_> = self.check.columns.iter().filter_map(|name| self.relation.column(name)).collect();
@@ -57,6 +158,9 @@ impl Checker<'_> {
             None if old.is_some() || columns.is_empty() => return Ok(()),
             None => 0,
         };
+        if columns[anchor].generated && !row.is_copied() {
+            return Err(cannot_check(columns[anchor], "generated"));
+        }
         let mut values = Vec::new();
         for column in &columns {
             let value = match (row.given(&column.name), old) {
@@ -64,21 +168,41 @@ impl Checker<'_> {
                 (None, Some(old)) => old.col(&column.name).real(),
                 _ => self.details.default_of(&column.name)?.unwrap_or_else(Expr::null),
             };
-            if is_volatile(&value, self.schema) {
-                let name = &column.name;
-                return Err(Error::Unsupported(format!(
-                    "the value of {name} cannot be checked, because it is volatile"
-                )));
-            }
             values.push(value.typed_as(column));
         }
+        let volatile: Vec<_> = (0..values.len()).filter(|place| is_volatile(&values[*place], self.schema)).collect();
+        match volatile[..] {
+            [] => row.set(&columns[anchor].name, self.checked(&columns, &values, anchor, old)),
+            // The new rows of a MERGE have no name, which the subquery would need to be evaluated for each.
+            [only] if old.is_some() || self.role != Role::Merge => {
+                let once = Table::new(&self.alias).col(&self.alias);
+                let given = Select::new().project([std::mem::replace(&mut values[only], once).alias(&self.alias)]);
+                let of_old = old.map(|old| old.col(&columns[only].name).real().alias(&format!("{}_old", self.alias)));
+                let given = of_old.into_iter().fold(given, Select::also).alias(&self.alias);
+                let checked = Select::new().project([self.checked(&columns, &values, only, old)]).from(given);
+                row.set(&columns[only].name, checked.into());
+            }
+            [first, ..] => return Err(cannot_check(columns[first], "volatile")),
+        }
+        Ok(())
+    }
+
+    /// The value at `anchor`, if the row passes.
+    fn checked(&self, columns: &[&Column], values: &[Expr], anchor: usize, old: Option<&Table>) -> Expr {
         let value_of = |name: &str| {
             let place = columns.iter().position(|column| column.name == name);
             place.map_or_else(Expr::null, |place| values[place].clone())
         };
-        let failure = self.check.failure.clone().cast(columns[anchor].sql_type());
-        let checked = case_when((self.check.passes)(&value_of), &values[anchor]).otherwise(failure);
-        row.set(&columns[anchor].name, checked);
-        Ok(())
+        let mut passes = (self.check.passes)(&value_of);
+        if let (Some(may_keep), Some(old)) = (&self.check.may_keep, old) {
+            let kept =
+                columns.iter().map(|column| value_of(&column.name).is_not_distinct_from(old.col(&column.name).real()));
+            passes = Expr::all_of(kept.chain([may_keep.clone().real()])).or(passes);
+        }
+        case_when(passes, &values[anchor]).otherwise(self.check.failure.clone().cast(columns[anchor].sql_type()))
     }
+}
+
+fn cannot_check(column: &Column, reason: &str) -> Error {
+    Error::Unsupported(format!("the value of {} cannot be checked, because it is {reason}", column.name))
 }

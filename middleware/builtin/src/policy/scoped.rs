@@ -11,6 +11,7 @@ pub struct Scoped {
     pub column: String,
     /// None stands for every table with the column.
     pub tables: Option<Vec<TableName>>,
+    skip: Vec<TableName>,
 }
 
 pub enum Scope {
@@ -25,11 +26,17 @@ impl Scoped {
         Self {
             column: options.parse("column", single_name).unwrap_or_else(|| usual_column.to_owned()),
             tables: options.parse_list("tables", str::parse),
+            skip: options.parse_list("skip", str::parse).unwrap_or_default(),
         }
+    }
+
+    pub fn skips(&self, relation: &Relation, schema: &dyn Schema) -> bool {
+        self.skip.iter().any(|name| schema.is_or_inherits(relation, name))
     }
 
     pub fn covers(&self, relation: &Relation, schema: &dyn Schema) -> bool {
         match &self.tables {
+            _ if self.skips(relation, schema) => false,
             Some(tables) => tables.iter().any(|name| schema.is_or_inherits(relation, name)),
             None => {
                 !relation.is_system() && relation.kind != RelationKind::Other && relation.column(&self.column).is_some()
@@ -38,6 +45,9 @@ impl Scoped {
     }
 
     pub fn of(&self, table: &TableUse, schema: &dyn Schema) -> Scope {
+        if table.is_real() || self.skip.iter().any(|name| is_named(table, name, schema)) {
+            return Scope::Unscoped;
+        }
         let Some(relation) = &table.relation else {
             let listed = self.tables.as_ref().map(|tables| tables.iter().any(|name| is_named(table, name, schema)));
             return if schema.is_unknown() && listed.unwrap_or(!is_system(&table.name, schema)) {
@@ -61,7 +71,10 @@ impl Scoped {
 
     /// Reports the names that are not there, and gives some of the covered tables for a look at their column.
     pub fn inspect(&self, inspection: &Inspection) -> Vec<Arc<Relation>> {
-        match &self.tables {
+        for name in &self.skip {
+            inspection.table(name);
+        }
+        let mut found = match &self.tables {
             None => inspection.tables_with(&self.column),
             Some(tables) => {
                 if tables.is_empty() {
@@ -69,6 +82,8 @@ impl Scoped {
                 }
                 tables.iter().flat_map(|table| inspection.column(table, &self.column)).collect()
             }
-        }
+        };
+        found.retain(|table| !self.skips(table, inspection));
+        found
     }
 }

@@ -33,6 +33,10 @@ impl Key {
         Ok(keys)
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// Whether a new row can conflict with a deleted one.
     pub fn counts_deleted_rows(&self) -> bool {
         self.mark_conditions.is_empty() && !self.has_mark_as_part

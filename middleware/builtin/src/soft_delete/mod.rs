@@ -6,15 +6,23 @@
 //! tables = ["posts"]
 //! ```
 
+mod audit;
+mod follow;
 mod keys;
 mod mark;
 mod revive;
 mod revive_skipped;
 
 use arelay_arel::functions::case_when;
-use arelay_arel::{Delete, Edits, Expr, Kind, Merge, Relation, Role, Schema, Statement, Table, TableName, TableUse};
-use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
+use arelay_arel::{
+    Delete, Edits, Expr, Kind, Merge, Relation, Role, Schema, Statement, Table, TableName, TableUse, TypeCategory,
+};
+use arelay_chain::{
+    Action, Context, Execution, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits,
+};
 
+use self::follow::Postponed;
+use self::keys::Key;
 use self::mark::Mark;
 use crate::policy::blind_spots::Allowed;
 use crate::policy::column_name::inspect_expression;
@@ -24,13 +32,20 @@ use crate::policy::scoped::{Scope, Scoped};
 pub struct SoftDelete {
     scoped: Scoped,
     mark: Mark,
+    follows_keys: bool,
     allowed: Allowed,
 }
 
 impl SoftDelete {
     pub fn new(options: &Options) -> Self {
         let scoped = Scoped::new(options, "deleted_at");
-        Self { mark: Mark::new(&scoped.column, options), scoped, allowed: Allowed::new(options) }
+        let follows_keys = options.choice("foreign_keys", &[("ignore", false), ("follow", true)]).unwrap_or(false);
+        Self { mark: Mark::new(&scoped.column, options), scoped, follows_keys, allowed: Allowed::new(options) }
+    }
+
+    /// Whether the relation's rows can be soft-deleted.
+    fn marks(&self, relation: &Relation, schema: &dyn Schema) -> bool {
+        self.scoped.covers(relation, schema) && relation.column(&self.mark.column).is_some()
     }
 
     fn scope<'a>(
@@ -171,23 +186,69 @@ impl Middleware for SoftDelete {
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let (names, schema) = (context.tables(statement)?, context.schema());
         let mut edits = Edits::new(&names);
-        let mut upserts = false;
-        for table in names
-            .tables
-            .iter()
-            .filter(|table| table.is_used() && !matches!(table.role, Role::Truncate | Role::CopyFrom))
-        {
-            match self.scoped.of(table, schema) {
+        let (mut upserts, mut postponed) = (false, Postponed::default());
+        let is_filtered = |table: &&TableUse| table.is_used() && !matches!(table.role, Role::Truncate | Role::CopyFrom);
+        for table in names.tables.iter().filter(is_filtered) {
+            let scope = self.scoped.of(table, schema);
+            match &scope {
                 Scope::ByColumn => self.scope(table, statement, &mut edits, context)?,
-                Scope::Blind(scoped) => self.scope_blind(table, &scoped, statement, &mut edits, schema)?,
-                Scope::Unscoped => continue,
+                Scope::Blind(scoped) => self.scope_blind(table, scoped, statement, &mut edits, schema)?,
+                Scope::Unscoped => {}
             }
-            upserts |= table.role == Role::Insert
+            if self.follows_keys && !table.is_real() {
+                let is_soft = matches!(scope, Scope::ByColumn);
+                self.follow_keys((table, is_soft), statement, &mut edits, &mut postponed, context)?;
+            }
+            upserts |= !matches!(scope, Scope::Unscoped)
+                && table.role == Role::Insert
                 && statement.child_at_path(&table.owner).is_some_and(|write| write.is_upsert());
         }
+        if self.follows_keys {
+            self.refuse_truncate(&names, statement, context)?;
+        }
         edits.apply(statement)?;
-        // What this adds looks for deleted rows, so it comes after the filters.
-        if upserts { self.revive_skipped(statement, context) } else { Ok(()) }
+        postponed.hand_to(context);
+        // What these add looks for deleted rows, so it comes after the filters.
+        if upserts {
+            self.revive_skipped(statement, context)?;
+        }
+        if self.follows_keys && names.tables.iter().any(|table| table.role.writes()) {
+            self.check_references(statement, context)?;
+        }
+        Ok(())
+    }
+
+    fn execute(&self, execution: &mut Execution) -> Result<Action, Refusal> {
+        follow::defer(execution);
+        Ok(Action::Pass)
+    }
+
+    /// The transaction has failed, so the server cannot be asked whether the other row is a deleted one.
+    fn on_error(&self, error: &mut ServerError, schema: &dyn Schema) {
+        let table = error.table.as_ref().filter(|_table| error.code == "23505").and_then(|table| schema.table(table));
+        let Some(table) = table.filter(|table| self.marks(table, schema)) else { return };
+        let details = schema.details(&table);
+        let keys = Key::all(&details, &self.mark.column).unwrap_or_default();
+        // Nobody means to use a serial number twice, so there the hint would only mislead.
+        let is_serial = |key: &Key| match &table.primary_key[..] {
+            [id] => {
+                details.category(id) == TypeCategory::Numeric
+                    && key.parts.iter().all(|part| part.column_names() == [id.as_str()])
+            }
+            _ => false,
+        };
+        let mut violated = keys.iter().filter(|key| Some(key.name()) == error.constraint.as_deref());
+        if violated.any(|key| key.counts_deleted_rows() && !is_serial(key)) {
+            error.hint = Some(format!(
+                "If you see no such row, a deleted one has the value: this key counts rows whose {} is set. \
+                 Use an upsert, which brings the row back, or limit the index to live rows.",
+                self.mark.column
+            ));
+        }
+    }
+
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
     }
 
     fn inspect(&self, inspection: &Inspection) {

@@ -18,6 +18,7 @@ struct Checks {
     sql_type: Option<Type>,
     own: Expr,
     foreign: Expr,
+    keeps_on_null: bool,
 }
 
 fn typed(value: Expr, sql_type: Option<&Type>) -> Expr {
@@ -47,6 +48,9 @@ impl Checks {
         let value = match row.given(&self.column) {
             None => return Ok(()),
             Some(given) if given.is_default() => self.own.clone(),
+            Some(given) if self.keeps_on_null => {
+                self.checked(coalesce([typed(given.clone(), self.sql_type.as_ref()), self.own.clone()]))
+            }
             Some(given) => self.checked(typed(given.clone(), self.sql_type.as_ref())),
         };
         row.set(&self.column, value);
@@ -85,6 +89,7 @@ impl Tenant {
             let check = RowCheck {
                 columns: computed.column_names(),
                 passes: Box::new(move |value| typed(over(computed.clone(), "", value), sql_type.as_ref()).eq(&own)),
+                may_keep: None,
                 failure: context
                     .raise(refusal("a new row").hint(format!("Give it values from which {name} is the context's."))),
             };
@@ -93,10 +98,13 @@ impl Tenant {
                     "{name} is generated from no column, so writes cannot be checked"
                 )));
             }
-            check.add_to(table, edits, schema);
-            return Ok(());
+            return Ok(check.add_to(table, edits, context)?);
         }
-        let checks = Rc::new(Checks { column: name.to_owned(), sql_type, own, foreign });
+        if let Some(data) = edits.copy_column(table, name, statement) {
+            context.fill_copied(name, data, &self.key);
+        }
+        let checks =
+            Rc::new(Checks { column: name.to_owned(), sql_type, own, foreign, keeps_on_null: self.keeps_on_null });
         let on_insert = checks.clone();
         edits.inserted_rows(table, &[name], move |row| {
             on_insert.insert(row);

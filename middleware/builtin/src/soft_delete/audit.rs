@@ -1,0 +1,119 @@
+//! What `soft_delete` covers, and where a soft delete differs from a real one.
+
+use std::sync::Arc;
+
+use arelay_arel::{Expr, KeyAction, Relation, Schema, Table, TableName};
+use arelay_chain::{Coverage, Gap, Policy};
+
+use super::SoftDelete;
+use super::keys::Key;
+use crate::policy::column_name::spelled_table;
+use crate::policy::quoted_option;
+
+impl SoftDelete {
+    fn marked_below(&self, relation: &Relation, schema: &dyn Schema) -> Vec<Arc<Relation>> {
+        let mut below = schema.underneath(relation);
+        below.retain(|table| !table.is_view() && self.marks(table, schema));
+        below
+    }
+
+    fn view_gap(&self, view: &Relation, schema: &dyn Schema) -> Option<Gap> {
+        let below = self.marked_below(view, schema);
+        let reads_mark = |table: &Relation| {
+            view.reads.iter().any(|read| table.is(&read.table) && read.columns.contains(&self.mark.column))
+        };
+        // One that reads the mark and does not show it has made up its own mind.
+        let is_filtered =
+            if self.marks(view, schema) { below.len() == 1 } else { below.iter().all(|table| reads_mark(table)) };
+        if is_filtered || below.is_empty() {
+            return None;
+        }
+        let names = below.iter().map(|table| table.name.as_str()).collect::<Vec<_>>().join(", ");
+        let name = quoted_option(&spelled_table(view));
+        let fix = format!("Filter them in the view, put \"expand_views\" first in the chain, or add {name} to skip.");
+        Some(Gap::advice(format!("the view can show deleted rows of {names}"), fix))
+    }
+
+    fn key_gaps(&self, table: &Relation, schema: &dyn Schema) -> Vec<Gap> {
+        let (details, mut gaps) = (schema.details(table), Vec::new());
+        let is_live = self.mark.is_live(&Table::new(""), Some(table));
+        let is_live = is_live.map_columns(|_, name| Some(Expr::column(name))).to_sql().unwrap_or_default();
+        for (key, own) in Key::all(&details, &self.mark.column).unwrap_or_default().iter().zip(&details.unique_keys) {
+            if key.counts_deleted_rows() && !own.is_primary {
+                let parts = key.parts.iter().filter_map(|part| part.to_sql().ok()).collect::<Vec<_>>().join(", ");
+                gaps.push(Gap::advice(
+                    format!(
+                        "the unique key {} counts deleted rows, so a deleted value cannot be inserted again",
+                        own.name
+                    ),
+                    format!("Replace it: CREATE UNIQUE INDEX ON {} ({parts}) WHERE {is_live};", spelled_table(table)),
+                ));
+            }
+        }
+        gaps
+    }
+
+    fn unfollowed_keys(&self, table: &Relation, schema: &dyn Schema) -> Vec<Gap> {
+        let mut gaps = Vec::new();
+        for key in &schema.details(table).references {
+            let (name, child) = (&key.name, &key.table.name);
+            let destroys = || {
+                key.on_delete == KeyAction::Cascade
+                    && schema.table(&key.table).is_some_and(|child| self.marks(&child, schema))
+            };
+            let problem = if self.marks(table, schema) {
+                format!("soft deletes do not follow the key {name}, so rows of {child} can point to deleted ones")
+            } else if destroys() {
+                format!("a delete cascades by the key {name}, and destroys rows of {child} in place of marking them")
+            } else {
+                continue;
+            };
+            gaps.push(Gap::advice(problem, "Set foreign_keys = \"follow\"."));
+        }
+        gaps
+    }
+}
+
+impl Policy for SoftDelete {
+    fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage {
+        let column = &self.mark.column;
+        if self.scoped.skips(relation, schema) {
+            Coverage::Accepted("skip".to_owned())
+        } else if !self.scoped.covers(relation, schema) {
+            Coverage::Open
+        } else if relation.column(column).is_none() {
+            Coverage::Refused(format!("no {column}"))
+        } else if self.mark.hides_all(relation).is_some() {
+            Coverage::Refused("no row could be live".to_owned())
+        } else {
+            Coverage::Covered(column.clone())
+        }
+    }
+
+    fn protects(&self, table: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.scoped.covers(table, schema)
+    }
+
+    fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool {
+        self.scoped.skips(view, schema) || (self.marks(view, schema) && self.marked_below(view, schema).is_empty())
+    }
+
+    fn gaps(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Vec<Gap> {
+        if relation.is_view() {
+            return self
+                .view_gap(relation, schema)
+                .filter(|_gap| !self.scoped.skips(relation, schema))
+                .into_iter()
+                .collect();
+        }
+        let mut gaps = if self.marks(relation, schema) { self.key_gaps(relation, schema) } else { Vec::new() };
+        if !self.follows_keys {
+            gaps.extend(self.unfollowed_keys(relation, schema));
+        }
+        gaps
+    }
+
+    fn allows(&self, function: &TableName) -> bool {
+        self.allowed.has_name(function)
+    }
+}

@@ -1,0 +1,180 @@
+//! `foreign_keys = "follow"`: keys act on a soft delete as they would on a real one. It all happens in the one
+//! statement:
+//!
+//! ```sql
+//! WITH root AS (UPDATE posts SET deleted_at = ... RETURNING id),
+//!      doomed AS (root's keys, and those of the rows that cascades reach),
+//!      keys1 AS (UPDATE comments SET deleted_at = ... WHERE post_id = ANY (doomed's))
+//! SELECT * FROM root WHERE (no row is left pointing to a doomed one)
+//! ```
+
+mod actions;
+mod deferred;
+mod doomed;
+mod graph;
+
+use arelay_arel::{
+    Cte, Delete, Edits, Expr, ForeignKey, Names, Node, Role, Select, Statement, Table, TableUse, Update,
+};
+use arelay_chain::{Context, Execution, Refusal};
+
+use self::deferred::{Deferred, Pending};
+use self::doomed::Doomed;
+use self::graph::Graph;
+use super::SoftDelete;
+use crate::policy::cascade::emptied_with;
+use crate::policy::foreign_keys::{Base, barring, keys_of, stored};
+use crate::policy::row_check::gather_rows;
+
+/// Joins the transaction of a DELETE whose keys are checked at the commit.
+pub fn defer(execution: &mut Execution) {
+    if let Some(keys) = execution.note::<Vec<Deferred>>() {
+        execution.join(Pending::default).add(keys);
+    }
+}
+
+/// The deferred keys of one statement's deletes.
+#[derive(Default)]
+pub struct Postponed(Vec<Deferred>);
+
+impl Postponed {
+    pub fn hand_to(self, context: &mut Context) {
+        if !self.0.is_empty() {
+            context.on_execute(self.0, false);
+        }
+    }
+}
+
+/// The names of a write's RETURNING columns, for where the proxy cannot take added ones out of the result.
+fn labels(write: &Node, context: &Context) -> Result<Vec<String>, Refusal> {
+    let output = write.to_statement().and_then(|write| Names::resolve(&write, context.schema()).output);
+    let unknown = || Refusal::unsupported("the columns that this DELETE returns are not known").hint("Name them.");
+    if write.has_returning() { output.ok_or_else(unknown) } else { Ok(Vec::new()) }
+}
+
+impl SoftDelete {
+    /// `is_soft` says whether the DELETE has been made an UPDATE.
+    pub(super) fn follow_keys<'a>(
+        &'a self,
+        (table, is_soft): (&TableUse, bool),
+        statement: &Statement,
+        edits: &mut Edits<'a>,
+        postponed: &mut Postponed,
+        context: &mut Context,
+    ) -> Result<(), Refusal> {
+        let schema = context.schema();
+        let Some(write) = statement.child_at_path(&table.owner).filter(|write| table.role.writes() && write.deletes())
+        else {
+            return Ok(());
+        };
+        let Some(base) = table.relation.as_ref().and_then(|relation| Base::of(relation, schema)) else { return Ok(()) };
+        let graph = Graph::of(&base.table, is_soft, |child| self.marks(child, schema), schema)?;
+        if graph.edges.is_empty() {
+            return Ok(());
+        }
+        if table.role == Role::Merge {
+            let refusal =
+                Refusal::unsupported(format!("the foreign keys to {} cannot be followed in a MERGE", table.name));
+            return Err(refusal.hint("Use DELETE."));
+        }
+        let doomed = Doomed::new(graph, &self.mark, schema, edits.unique_name());
+        let (root, mut returned) = (Table::new(&doomed.name("root")), Vec::new());
+        let is_body = table.owner == statement.body().path() && !context.source().starts_with(&["copy"]);
+        let is_result = is_body && !context.source().starts_with(&["explain"]);
+        for (column, name) in doomed.returned() {
+            let lacking = || {
+                Refusal::unsupported(format!("{} lacks {column}, which a foreign key points to", table.name))
+                    .hint("Delete from the table.")
+            };
+            returned.push(table.table().col(base.name_of(&column).ok_or_else(lacking)?).real().alias(&name));
+            if is_result {
+                context.hide_column(&name);
+            }
+        }
+        if is_result && !write.has_returning() {
+            context.hide_rows();
+        }
+
+        let mut steps = vec![doomed.cte(&root)];
+        steps.extend(doomed.updates()?);
+        let checks = doomed.checks(&mut postponed.0, context)?;
+        let (mut aliases, mut query) = (Vec::new(), root.select());
+        if is_body {
+            query = checks.into_iter().fold(query, |query, checks| query.where_(checks.is_null()));
+        } else {
+            let labels = labels(&write, context)?;
+            aliases = (0..labels.len()).map(|place| doomed.name(format!("c{place}"))).collect();
+            query = Select::new()
+                .from(&root)
+                .project(aliases.iter().zip(&labels).map(|(alias, label)| root.col(alias).alias(label)));
+            // A query in a CTE may never be read, and a write always runs. This one finds no row.
+            let (rows, name) = (stored(&base.table, &doomed.name("own")), doomed.name("checks"));
+            steps.extend(checks.map(Expr::is_not_null).map(|never| match is_soft {
+                true => {
+                    Cte::new(&name, rows.update().set(&self.mark.column, rows.col(&self.mark.column)).where_(never))
+                }
+                false => Cte::new(&name, rows.delete().where_(never)),
+            }));
+        }
+        let with_root = move |write: Statement| {
+            steps.insert(0, Cte::new(root.reference(), write).columns(aliases.iter().map(String::as_str)));
+            Ok((steps, query))
+        };
+        match is_soft {
+            true => {
+                edits.replace_write(&table.owner, |update: Update| { with_root }(update.returning(returned).into()))
+            }
+            false => {
+                edits.replace_write(&table.owner, |delete: Delete| { with_root }(delete.returning(returned).into()))
+            }
+        }
+        Ok(())
+    }
+
+    /// A table that the TRUNCATE names itself is meant to be emptied.
+    pub(super) fn refuse_truncate(
+        &self,
+        names: &Names,
+        statement: &Statement,
+        context: &Context,
+    ) -> Result<(), Refusal> {
+        let schema = context.schema();
+        let named: Vec<_> = names.tables.iter().filter(|table| table.role == Role::Truncate).collect();
+        for emptied in named.iter().flat_map(|table| emptied_with(table, statement, schema)) {
+            if self.marks(&emptied, schema)
+                && !named.iter().any(|table| schema.is_or_inherits(&emptied, &table.full_name()))
+            {
+                let message =
+                    format!("a cascade would destroy the rows of {}, which are only ever marked", emptied.name);
+                self.allowed.require("truncate", message)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails each row that the statement points to a deleted one.
+    pub(super) fn check_references(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        let schema = context.schema();
+        let keys_to_marked = |table: &TableUse| {
+            let sets_rows = matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom);
+            let relation = table.relation.iter().filter(|_relation| sets_rows && table.is_used() && !table.is_real());
+            let with_parent =
+                |key: ForeignKey| Some((schema.table(&key.table).filter(|parent| self.marks(parent, schema))?, key));
+            relation.flat_map(|relation| keys_of(relation, schema)).filter_map(with_parent).collect::<Vec<_>>()
+        };
+        gather_rows(statement, context, |table| !keys_to_marked(table).is_empty())?;
+        let names = context.tables(statement)?;
+        let mut edits = Edits::new(&names);
+        for table in &names.tables {
+            for (parent, key) in keys_to_marked(table) {
+                let rows = stored(&parent, &edits.unique_name());
+                let is_deleted = self.mark.is_deleted(&rows, Some(&parent));
+                // A row that an upsert brings back is a new one, whatever it pointed to before.
+                let own = table.relation.as_deref().filter(|relation| self.marks(relation, schema));
+                let may_keep = own.map_or(true.into(), |relation| self.mark.is_live(&table.table(), Some(relation)));
+                barring(table, key, rows, is_deleted, may_keep).add_to(table, &mut edits, context)?;
+            }
+        }
+        Ok(edits.apply(statement)?)
+    }
+}

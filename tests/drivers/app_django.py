@@ -1,0 +1,90 @@
+import os
+from contextlib import contextmanager, suppress
+from urllib.parse import urlsplit
+
+import django
+from django.conf import settings
+from django.db import IntegrityError, connection, models, transaction
+
+url = urlsplit(os.environ["DATABASE_URL"])
+database = {"NAME": url.path[1:], "USER": url.username, "HOST": url.hostname, "PORT": url.port}
+database["ENGINE"] = "django.db.backends.postgresql"
+settings.configure(DATABASES={"default": database}, INSTALLED_APPS=["__main__"])
+django.setup()
+
+
+# docs: start
+@contextmanager
+def as_tenant(tenant):
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SELECT current_setting('arelay.tenant_id', true)")
+        outer = cursor.fetchone()[0] or ""
+        cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [str(tenant)])
+        yield
+        if not connection.needs_rollback:
+            cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [outer])
+# docs: end
+
+
+class Project(models.Model):
+    tenant_id = models.IntegerField()
+    code = models.TextField()
+    name = models.TextField()
+
+    class Meta:
+        db_table = "projects"
+
+
+class Label(models.Model):
+    tenant_id = models.IntegerField()
+    name = models.TextField()
+
+    class Meta:
+        db_table = "labels"
+
+
+class Task(models.Model):
+    tenant_id = models.IntegerField()
+    project = models.ForeignKey(Project, models.CASCADE)
+    title = models.TextField()
+    labels = models.ManyToManyField(Label, db_table="task_labels")
+
+    class Meta:
+        db_table = "tasks"
+
+
+class Note(models.Model):
+    task = models.ForeignKey(Task, models.CASCADE)
+    body = models.TextField()
+
+    class Meta:
+        db_table = "notes"
+
+
+with as_tenant(1):
+    alpha = Project.objects.create(code="alpha", name="Alpha")
+    alpha.name = "Saved"
+    alpha.save()
+    beta = Project.objects.create(code="beta", name="Beta")
+    tasks = Task.objects.bulk_create([Task(project=alpha, title=f"a{number}") for number in range(1, 7)])
+    doomed = Task.objects.create(project=beta, title="b")
+    Note.objects.bulk_create([Note(task=tasks[0], body="kept"), Note(task=doomed, body="gone")])
+    red = Label.objects.create(name="red")
+    tasks[0].labels.add(red)
+    tasks[0].labels.remove(red)
+    tasks[0].labels.add(red)
+    beta.delete()
+
+with as_tenant(1):
+    again = [Project(code="beta", name="Again"), Project(code="gamma", name="New")]
+    key = ["tenant_id", "code"]
+    Project.objects.bulk_create(again, update_conflicts=True, unique_fields=key, update_fields=["name"])
+    with as_tenant(2):
+        assert (Project.objects.count(), Note.objects.count()) == (0, 0)
+        Project.objects.create(code="alpha", name="Inner")
+    with suppress(IntegrityError), as_tenant(2):
+        Task.objects.create(project=alpha, title="crossing")
+    Project.objects.create(code="delta", name="Outer")
+    for task in Task.objects.iterator(chunk_size=2):
+        task.title = task.title.upper()
+        task.save()
