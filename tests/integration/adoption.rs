@@ -135,6 +135,22 @@ fn init_writes_what_runs_and_overwrites_nothing() {
 }
 
 #[test]
+fn init_leaves_open_what_stands_above_the_tenants() {
+    let place = Place::new(
+        "CREATE TABLE users (id int PRIMARY KEY); CREATE TABLE logins (user_id int NOT NULL REFERENCES users);
+        CREATE TABLE projects (id int PRIMARY KEY, tenant_id int, user_id int REFERENCES users);
+        ALTER TABLE users ADD last_project int REFERENCES projects; CREATE TABLE files (project_id int REFERENCES projects)",
+    );
+    assert!(place.run(&["init"]).1.contains("All tenants can read and write users"));
+    let (code, _, report) = place.audit(&place.config());
+    let statuses = ["users", "logins", "files"].map(|name| status(&report, name));
+    assert_eq!(
+        (code, statuses),
+        (Some(0), ["open skip", "open ", "covered project_id -> projects"].map(str::to_owned))
+    );
+}
+
+#[test]
 fn init_on_other_spellings_and_on_nothing() {
     for schema in [
         "",

@@ -80,11 +80,16 @@ fn a_key_that_counts_deleted_rows_gets_a_hint() {
 
 #[test]
 fn through_uses_the_keys_index() {
-    let schema = "CREATE TABLE posts (id int PRIMARY KEY, tenant_id int); CREATE TABLE likes (post_id int NOT NULL REFERENCES posts);
+    let schema = "CREATE TABLE posts (id int PRIMARY KEY, tenant_id int, deleted_at date); CREATE TABLE likes (post_id int NOT NULL REFERENCES posts);
         INSERT INTO posts SELECT n, n / 3 FROM generate_series(1, 5000) n; INSERT INTO likes SELECT id FROM posts, generate_series(1, 3);
         CREATE INDEX ON posts (tenant_id); CREATE INDEX ON likes (post_id); CREATE VIEW liked AS TABLE likes; ANALYZE";
-    in_both_protocols(schema, "chain = ['tenant']\nmiddleware.tenant.through = ['likes']", |trial| {
-        for sql in ["SELECT * FROM likes", "DELETE FROM likes", "INSERT INTO likes VALUES (3)"] {
+    in_both_protocols(schema, &format!("{FOLLOW}\nmiddleware.tenant.through = ['likes']"), |trial| {
+        for sql in [
+            "SELECT * FROM likes",
+            "DELETE FROM likes",
+            "INSERT INTO likes VALUES (3)",
+            "UPDATE likes SET post_id = post_id + 1 WHERE post_id = 3",
+        ] {
             let plan = trial.value(&format!("EXPLAIN {sql}"));
             assert!(plan.contains("Index") && !plan.contains("Seq Scan"), "{plan}");
         }

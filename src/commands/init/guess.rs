@@ -25,6 +25,9 @@ pub struct TenantGuess {
     /// The tables that belong to those by keys, and the ones among them whose keys may all be null.
     pub children: Tables,
     pub loose_children: Tables,
+    /// Those that scoped tables point to, and that point back only by keys that may be null, as `users` does with
+    /// its last project. They stand above the tenants.
+    pub parents: Tables,
 }
 
 pub struct MarkGuess {
@@ -60,42 +63,45 @@ pub fn tenants(tables: &Tables) -> (Vec<TenantGuess>, Vec<String>) {
     let likeliest = likeliest.map(|(column, _)| folded(column));
     let (meant, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|(column, _)| Some(folded(column)) == likeliest);
     let scoped: HashSet<_> = meant.iter().flat_map(|(_, own)| own).map(|table| table.table_name()).collect();
-    let guess = |(column, own): (String, Tables)| {
-        let (children, loose_children) = children_of(&own, &column, tables, &scoped);
-        TenantGuess { column, tables: own, children, loose_children }
-    };
+    let guess = |(column, own)| TenantGuess::new(column, own, tables, &scoped);
     (meant.into_iter().map(guess).collect(), others.into_iter().map(|(column, _)| column).collect())
 }
 
-fn children_of(own: &Tables, column: &str, tables: &Tables, scoped: &HashSet<TableName>) -> (Tables, Tables) {
-    // The table of tenants may point to its owner, and belongs to no tenant for that.
-    let keys = own.iter().flat_map(|table| &table.foreign_keys);
-    let of_tenants: HashSet<_> = keys.filter(|key| key.columns == [column]).map(|key| &key.table).collect();
-    let mut waiting: Vec<_> = tables
+/// Whether the table has a key to one of `others`, or with `is_required`, such a key that cannot be null.
+fn points_to(table: &Relation, others: &HashSet<TableName>, is_required: bool) -> bool {
+    let is_set = |name: &String| !is_required || table.column(name).is_some_and(|column| column.not_null);
+    table
+        .foreign_keys
         .iter()
-        .filter(|table| !scoped.contains(&table.table_name()) && !of_tenants.contains(&table.table_name()))
-        .collect();
-    let mut reached: HashSet<_> = own.iter().map(|table| table.table_name()).collect();
-    let mut children = Tables::new();
-    loop {
-        let next: Vec<_>;
-        (next, waiting) =
-            waiting.into_iter().partition(|table| table.foreign_keys.iter().any(|key| reached.contains(&key.table)));
-        if next.is_empty() {
-            break;
+        .any(|key| others.contains(&key.table) && !table.is(&key.table) && key.columns.iter().all(is_set))
+}
+
+impl TenantGuess {
+    /// `scoped` has the tables with any spelling of the column.
+    fn new(column: String, own: Tables, all: &Tables, scoped: &HashSet<TableName>) -> Self {
+        let keys = || own.iter().flat_map(|table| &table.foreign_keys);
+        let pointed_to: HashSet<_> = keys().map(|key| key.table.clone()).collect();
+        // The table of tenants may point to its owner, and belongs to no tenant for that.
+        let of_tenants: HashSet<_> =
+            keys().filter(|key| key.columns == [column.as_str()]).map(|key| key.table.clone()).collect();
+        let mut waiting = all.clone();
+        waiting.retain(|table| !scoped.contains(&table.table_name()) && !of_tenants.contains(&table.table_name()));
+        let mut reached: HashSet<_> = own.iter().map(|table| table.table_name()).collect();
+        let mut children = Tables::new();
+        loop {
+            let belongs =
+                |table: &mut Arc<Relation>| points_to(table, &reached, pointed_to.contains(&table.table_name()));
+            let next: Tables = waiting.extract_if(.., belongs).collect();
+            if next.is_empty() {
+                break;
+            }
+            reached.extend(next.iter().map(|table| table.table_name()));
+            children.extend(next);
         }
-        reached.extend(next.iter().map(|table| table.table_name()));
-        children.extend(next.into_iter().cloned());
+        let loose_children = children.iter().filter(|table| !points_to(table, &reached, true)).cloned().collect();
+        waiting.retain(|table| points_to(table, &reached, false));
+        Self { column, tables: own, children, loose_children, parents: waiting }
     }
-    let is_tied = |table: &Relation| {
-        let is_required = |name: &String| table.column(name).is_some_and(|column| column.not_null);
-        table
-            .foreign_keys
-            .iter()
-            .any(|key| reached.contains(&key.table) && !table.is(&key.table) && key.columns.iter().all(is_required))
-    };
-    let loose = children.iter().filter(|table| !is_tied(table)).cloned().collect();
-    (children, loose)
 }
 
 /// Whether `soft_delete` works on the column with no `live` and no `deleted`.

@@ -79,12 +79,16 @@ impl Draft {
         self.line("foreign_keys = \"follow\"  # keys act as they would on a real delete");
     }
 
-    fn tenant(&mut self, TenantGuess { column, tables, children, loose_children }: &TenantGuess) {
+    fn tenant(&mut self, TenantGuess { column, tables, children, loose_children, parents }: &TenantGuess) {
         self.guesses.push(format!("{column} names the tenant in {}.", some(tables)));
         self.section("tenant", column, "Each client sees its own rows, after SET arelay.tenant_id = '...'.");
         if !children.is_empty() {
             self.guesses.push(format!("Foreign keys name the tenant in {}.", some(children)));
             self.line(format!("through = {}  # scoped by their foreign keys", table_list(children)));
+        }
+        if !parents.is_empty() {
+            self.guesses.push(format!("All tenants can read and write {}, which their rows point to.", some(parents)));
+            self.line(format!("skip = {}  # open to all tenants", table_list(parents)));
         }
         self.line("references = \"check\"  # a foreign key cannot point to another tenant's row");
         self.line("keep_on_null = true  # an ORM that saves a row with a null tenant leaves it as it is");

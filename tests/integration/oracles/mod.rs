@@ -35,6 +35,8 @@ pub struct Tally {
     codes: BTreeMap<String, u64>,
     /// By the message, where only the proxy refused.
     refusals: BTreeMap<String, u64>,
+    /// Those on which the oracle itself went wrong.
+    void: u64,
 }
 
 pub struct Setup<'a> {
@@ -73,7 +75,13 @@ impl Pair {
         for sql in statements.iter().map(|sql| self.layout.spell(sql)) {
             let [expected, actual] = self.sides.each_mut().map(|side| side.either(extended, &sql));
             inspect(&sql, &actual, &mut self.sides[1]);
-            if actual.field('R') == "arelay" && expected.code().is_empty() {
+            // The server can trip over its own cascade, when that changes a row twice. Then it is no oracle.
+            if sql.contains("DELETE FROM") && expected.field('M').starts_with("insert or update on table") {
+                self.tally.void += 1;
+                break;
+            }
+            // A refusal comes before a CHECK constraint is tried.
+            if actual.field('R') == "arelay" && matches!(expected.code().as_str(), "" | "23514") {
                 *self.tally.refusals.entry(actual.field('M')).or_default() += 1;
                 break;
             }
@@ -114,18 +122,20 @@ pub fn run(name: &str, pair: impl Fn(Layout) -> Pair, round: impl Fn(&mut Pair, 
             round(&mut pair, generator, seed % 2 == 0);
             seed += 1;
         }
+        total.void += pair.tally.void;
         for (all, own) in [(&mut total.codes, &pair.tally.codes), (&mut total.refusals, &pair.tally.refusals)] {
             own.iter().for_each(|(key, count)| *all.entry(key.clone()).or_default() += count);
         }
     }
     let (count, refused) = (total.count(), total.refusals.values().sum::<u64>());
     let line = format!(
-        "{name}: {count} statements, no difference; both gave {:?}; {refused} refused {:?}\n",
-        total.codes, total.refusals
+        "{name}: {count} statements, no difference; both gave {:?}; {refused} refused {:?}; {} void\n",
+        total.codes, total.refusals, total.void
     );
     // Past the harness's capture, so that the figures show in every run.
     std::io::stdout().write_all(line.as_bytes()).unwrap();
     assert!(total.codes[""] > count * 7 / 10, "too few of the statements are valid");
+    assert!(total.void < count / 50, "too many of the statements have no oracle");
     refused as f64 / count as f64
 }
 

@@ -170,6 +170,18 @@ impl<'a> Node<'a> {
         false
     }
 
+    /// What is inside its casts.
+    pub fn uncast(&self) -> Node<'a> {
+        let inner = |node: &Node<'a>| if node.kind() == Kind::Cast { node.child("arg") } else { None };
+        std::iter::successors(Some(self.clone()), inner).last().unwrap_or_else(|| self.clone())
+    }
+
+    /// The two results of a `CASE` with one `WHEN` and an `ELSE`.
+    pub fn branches(&self) -> Option<(Node<'a>, Node<'a>)> {
+        self.tree().get::<pg::CaseExpr>().filter(|case| case.args.len() == 1)?;
+        Some((self.children_in("args").first()?.child("result")?, self.child("defresult")?))
+    }
+
     /// The number of rows in an INSERT's `VALUES`.
     pub fn listed_rows(&self) -> usize {
         let source = self.child("select_stmt").and_then(|source| source.tree().get::<pg::SelectStmt>());

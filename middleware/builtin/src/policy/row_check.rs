@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arelay_arel::functions::{call, case_when};
 use arelay_arel::{
-    Column, Details, Edits, Error, Expr, Insert, Kind, Lexer, Relation, Result, Role, Schema, Select, Statement,
+    Column, Details, Edits, Error, Expr, Insert, Kind, Lexer, Node, Relation, Result, Role, Schema, Select, Statement,
     Strings, Table, TableUse, TokenKind, WrittenRow,
 };
 use arelay_chain::{Context, Refusal};
@@ -36,6 +36,16 @@ pub fn is_volatile(value: &Expr, schema: &dyn Schema) -> bool {
             && !Refusal::is_raised_by(call)
             && schema.functions(call.schema(), name).iter().any(|function| function.is_volatile)
     })
+}
+
+/// What a value is if the earlier checks around it pass. Their failures are volatile, and would keep a lookup
+/// from using an index.
+fn unchecked(value: &Expr) -> Expr {
+    let passed = |node: &Node<'_>| {
+        let (passed, failure) = node.uncast().branches()?;
+        Refusal::is_raised_by(&failure.uncast()).then(|| passed.to_expr())?
+    };
+    passed(&value.root()).map_or_else(|| value.clone(), |inner| unchecked(&inner))
 }
 
 /// Makes a query of each long VALUES that goes into a table for which `wanted` holds, so that one check serves it.
@@ -191,7 +201,7 @@ impl Checker<'_> {
     fn checked(&self, columns: &[&Column], values: &[Expr], anchor: usize, old: Option<&Table>) -> Expr {
         let value_of = |name: &str| {
             let place = columns.iter().position(|column| column.name == name);
-            place.map_or_else(Expr::null, |place| values[place].clone())
+            place.map_or_else(Expr::null, |place| unchecked(&values[place]))
         };
         let mut passes = (self.check.passes)(&value_of);
         if let (Some(may_keep), Some(old)) = (&self.check.may_keep, old) {

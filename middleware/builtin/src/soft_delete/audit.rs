@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Expr, KeyAction, Relation, Schema, Table, TableName};
+use arelay_arel::{Expr, KeyAction, Relation, RelationKind, Schema, Table, TableName};
 use arelay_chain::{Coverage, Gap, Policy};
 
 use super::SoftDelete;
@@ -30,7 +30,8 @@ impl SoftDelete {
         }
         let names = below.iter().map(|table| table.name.as_str()).collect::<Vec<_>>().join(", ");
         let name = quoted_option(&spelled_table(view));
-        let fix = format!("Filter them in the view, put \"expand_views\" first in the chain, or add {name} to skip.");
+        let expand = if view.kind == RelationKind::View { ", put \"expand_views\" first in the chain" } else { "" };
+        let fix = format!("Filter them in the view{expand}, or add {name} to skip.");
         Some(Gap::advice(format!("the view can show deleted rows of {names}"), fix))
     }
 
