@@ -63,4 +63,6 @@ pub use parser::{STACK_BYTES, Strings, fingerprint};
 pub use pattern::{Captures, Pattern};
 pub use print::{Mark, Printed};
 pub use statement::Statement;
-pub use tree::{Assignment, Fragment, Kind, Node, Outline, Path, Query, TableContext};
+pub use tree::{
+    Alteration, Assignment, Clause, Equality, Fragment, Kind, Node, Outline, Path, Query, TableContext, Utility,
+};

@@ -6,7 +6,7 @@
 //! by     = "id DESC NULLS LAST"    # the primary key by default
 //! ```
 
-use arelay_arel::{Expr, Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
+use arelay_arel::{Clause, Expr, Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
 use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source};
 
 use crate::limit::is_clients_query;
@@ -51,12 +51,12 @@ impl DefaultOrder {
 
 /// Whether the query has an aggregate of its own. One in a subquery is the query's if it takes only its columns.
 fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
-    let is_aggregate = |node: &Node| match (node.type_name(), node.name()) {
-        ("FuncCall", Some(name)) if node.child("over").is_none() => {
+    let is_aggregate = |node: &Node| match (node.kind(), node.name()) {
+        (Kind::Function, Some(name)) if !node.has_window() => {
             (schema.is_unknown() && USUAL_AGGREGATES.contains(&name))
                 || schema.functions(node.schema(), name).iter().any(|function| function.is_aggregate)
         }
-        (kind, _) => matches!(kind, "JsonArrayAgg" | "JsonObjectAgg"),
+        _ => node.is_json_aggregate(),
     };
     let path = select.path();
     let is_own = |call: &Node| {
@@ -64,10 +64,8 @@ fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
         let outer = |refers: &Refers| matches!(refers, Refers::Column(id, _) | Refers::Row(id) if names.tables.get(*id).is_some_and(|table| table.owner == path));
         !call.is_inside(Kind::Select, select) || (used.peek().is_some() && used.all(|column| outer(&column.refers)))
     };
-    let clauses = select
-        .children()
-        .into_iter()
-        .filter(|clause| matches!(clause.field(), Some("target_list" | "sort_clause" | "window_clause")));
+    let clauses =
+        [Clause::Projections, Clause::OrderBy, Clause::Window].into_iter().flat_map(|clause| select.items(clause));
     clauses.flat_map(|clause| clause.query().all()).any(|node| is_aggregate(&node) && is_own(&node))
 }
 
@@ -94,11 +92,7 @@ impl Middleware for DefaultOrder {
         }
         let (select, schema) = (statement.body(), context.schema());
         let names = Names::resolve(statement, schema);
-        let first = std::iter::successors(select.child("from_clause"), |item| {
-            item.child("larg").filter(|_| item.alias().is_none())
-        })
-        .last()
-        .map(|item| item.path());
+        let first = select.first_source().map(|item| item.path());
         let listed = |table: &&TableUse| {
             self.tables.as_ref().is_none_or(|tables| tables.iter().any(|name| is_named(table, name, schema)))
         };

@@ -12,7 +12,9 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use arelay_arel::{Kind, Names, Relation, RelationKind, Role, Schema, Statement, TableName, TableUse, UnknownSchema};
+use arelay_arel::{
+    Clause, Kind, Names, Relation, RelationKind, Role, Schema, Statement, TableName, TableUse, UnknownSchema, Utility,
+};
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, redact};
 
 use crate::lock;
@@ -37,11 +39,11 @@ const DENIALS: [(&str, Deny); 5] = [
     ("write", Deny::Write),
 ];
 
-/// Any other statement counts as DDL, so that a new kind is refused and not let through.
+/// Any other statement but a query counts as DDL, so that a new kind is refused and not let through.
 #[rustfmt::skip]
-const NOT_DDL: &[&str] = &[
-    "SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "CallStmt", "TruncateStmt",
-    "ExecuteStmt", "FetchStmt", "ClosePortalStmt", "LockStmt", "ListenStmt", "UnlistenStmt", "NotifyStmt",
+const NOT_DDL: [Utility; 10] = [
+    Utility::Copy, Utility::Call, Utility::Truncate, Utility::Execute, Utility::Fetch, Utility::Close, Utility::Lock,
+    Utility::Listen, Utility::Unlisten, Utility::Notify,
 ];
 const WRITING_FUNCTIONS: [&str; 8] =
     ["nextval", "setval", "lo_create", "lo_creat", "lo_import", "lo_unlink", "lo_put", "lo_from_bytea"];
@@ -93,13 +95,14 @@ impl Guard {
     }
 
     fn check_kind(&self, statement: &Statement, schema: &dyn Schema) -> Result<(), Refusal> {
-        let root = statement.body().type_name();
+        let (body, utility) = (statement.body(), statement.body().utility());
         let unconditional =
-            |kind| statement.query().kind(kind).filter(|write| write.child("where_clause").is_none()).exists();
-        let is_ddl = || !NOT_DDL.contains(&root) || statement.query().type_name("IntoClause").exists();
+            |kind| statement.query().kind(kind).filter(|write| write.clause(Clause::Where).is_none()).exists();
+        let is_plain = body.kind().is_query() || utility.is_some_and(|utility| NOT_DDL.contains(&utility));
+        let is_ddl = || !is_plain || statement.root().stores_result();
         let writes = || {
-            let calls =
-                root == "CallStmt" || !statement.calls(|name| WRITING_FUNCTIONS.contains(&name), schema).is_empty();
+            let calls = utility == Some(Utility::Call)
+                || !statement.calls(|name| WRITING_FUNCTIONS.contains(&name), schema).is_empty();
             is_ddl()
                 || calls
                 || Names::of_tables(statement, &UnknownSchema).tables.iter().any(|table| table.role.writes())
@@ -107,7 +110,7 @@ impl Guard {
         let denied = DENIALS.iter().filter(|(_, deny)| self.deny.contains(deny)).find(|(_, deny)| match deny {
             Deny::DeleteWithoutWhere => unconditional(Kind::Delete),
             Deny::UpdateWithoutWhere => unconditional(Kind::Update),
-            Deny::Truncate => root == "TruncateStmt",
+            Deny::Truncate => utility == Some(Utility::Truncate),
             Deny::Ddl => is_ddl(),
             Deny::Write => writes(),
         });
@@ -157,7 +160,7 @@ impl Guard {
         };
         for name in &self.tables {
             if names.tables.iter().any(|table| self.reaches(table, name, statement, schema))
-                || (statement.root().type_name() == "DropStmt" && statement.mentions(&name.name))
+                || (statement.root().utility() == Some(Utility::Drop) && statement.mentions(&name.name))
             {
                 return denied("table", name);
             }
@@ -221,7 +224,7 @@ impl Middleware for Guard {
         if !self.tables.is_empty() || !self.functions.is_empty() {
             self.allowed.check_text(original, context.schema())?;
             self.check_names(statement, context)?;
-        } else if !self.deny.is_empty() && original.root().type_name() == "DoStmt" {
+        } else if !self.deny.is_empty() && original.root().utility() == Some(Utility::Do) {
             self.allowed.check_text(original, context.schema())?;
         }
         if self.fingerprints.is_some() || self.learn.is_some() { self.check_fingerprint(context) } else { Ok(()) }

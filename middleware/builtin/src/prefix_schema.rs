@@ -8,7 +8,7 @@
 //! ```
 
 use arelay_arel::{
-    Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema,
+    Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema, Utility,
     quote_identifier,
 };
 use arelay_chain::{Context, Inspection, Middleware, Options, PathRule, Refusal, Source, Traits};
@@ -85,7 +85,7 @@ impl PrefixSchema {
 /// `'name'::regclass`, and the name that a sequence function takes.
 fn names_relation(constant: &Node) -> bool {
     constant.parent().is_some_and(|parent| {
-        let first = parent.child("args").is_some_and(|first| first.path() == constant.path());
+        let first = parent.arguments().first().is_some_and(|first| first.path() == constant.path());
         parent.cast_type() == Some("regclass")
             || (first && matches!(parent.name(), Some("nextval" | "currval" | "setval" | "to_regclass")))
     })
@@ -122,10 +122,9 @@ impl Middleware for PrefixSchema {
         }
         let names = Names::of_tables(statement, &UnknownSchema);
         let mut edits = Edits::new(&names);
-        let in_new_schema = statement.root().type_name() == "CreateSchemaStmt";
+        let in_new_schema = statement.root().utility() == Some(Utility::CreateSchema);
         let temporary = |table: &arelay_arel::TableUse| {
-            statement.child_at_path(&table.path).and_then(|node| node.attribute("relpersistence")).as_deref()
-                == Some("t")
+            statement.child_at_path(&table.path).is_some_and(|name| name.is_temporary())
         };
         let created =
             |name: &TableName| names.tables.iter().find(|table| table.role == Role::Create && table.name == *name);
@@ -141,10 +140,9 @@ impl Middleware for PrefixSchema {
             }
         }
         for call in statement.query().kind(Kind::Function).filter(|call| call.schema().is_none()).all() {
-            choice
-                .for_function(call.name().unwrap_or_default())?
-                .into_iter()
-                .for_each(|schema| edits.qualify(&call.path(), schema));
+            if let Some(schema) = choice.for_function(call.name().unwrap_or_default())? {
+                edits.qualify(&call.path(), schema);
+            }
         }
         for constant in statement.query().kind(Kind::Literal).filter(names_relation).all() {
             if let Some(Literal::Text(text)) = constant.literal()
@@ -155,15 +153,11 @@ impl Middleware for PrefixSchema {
                 edits.replace(&constant.path(), |_| qualified);
             }
         }
-        let dropped = statement.root().attribute("remove_type").unwrap_or_default();
-        let drops_relations = ["TABLE", "VIEW", "MATVIEW", "INDEX", "SEQUENCE", "FOREIGN_TABLE"]
-            .contains(&dropped.trim_start_matches("OBJECT_"));
-        for object in statement.root().children_in("objects").iter().filter(|_| drops_relations) {
-            if let [name] = object.children().as_slice() {
-                choice
-                    .for_relation(name.name().unwrap_or_default(), false)?
-                    .into_iter()
-                    .for_each(|schema| edits.qualify(&object.path(), schema));
+        for object in statement.root().dropped_relations() {
+            if let [name] = object.children().as_slice()
+                && let Some(schema) = choice.for_relation(name.name().unwrap_or_default(), false)?
+            {
+                edits.qualify(&object.path(), schema);
             }
         }
         Ok(edits.apply(statement)?)

@@ -6,7 +6,7 @@
 //! popular  = "SELECT * FROM posts WHERE score > 2"
 //! ```
 
-use arelay_arel::{Edits, Kind, Names, Role, Schema, Select, Statement, TableName, TableUse, UnknownSchema};
+use arelay_arel::{Clause, Edits, Kind, Names, Role, Schema, Select, Statement, TableName, TableUse, UnknownSchema};
 use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
 use crate::policy::snippet::{anchored_select, inspect_tables};
@@ -56,7 +56,7 @@ impl Middleware for ReplaceTable {
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let schema = context.schema();
         // Only grouping needs the replaced table's key.
-        let groups = statement.query().filter(|node| node.field() == Some("group_clause")).exists();
+        let groups = statement.query().filter(|node| node.as_clause() == Some(Clause::GroupBy)).exists();
         let names = Names::resolve(statement, if groups { schema } else { &UnknownSchema });
         let mut edits = Edits::new(&names);
         for (table, replacement) in names.tables.iter().filter_map(|table| Some((table, self.find(table, schema)?))) {

@@ -1,6 +1,6 @@
 //! What a statement does to its session, as far as the proxy must follow it.
 
-use arelay_arel::{Argument, Command, Edits, Expr, Kind, Literal, Names, Statement, functions::call};
+use arelay_arel::{Argument, Command, Edits, Expr, Kind, Literal, Names, Statement, Utility, functions::call};
 
 use crate::{Operand, Refusal, Scan, Source};
 
@@ -109,10 +109,7 @@ impl Effects {
                 None => self.opaque = true,
             }
         }
-        let creates = |name| statement.query().type_name(name).exists();
-        if self.schema == SchemaChange::None
-            && (creates("IntoClause") || statement.body().type_name() == "CreateTableAsStmt")
-        {
+        if self.schema == SchemaChange::None && statement.root().stores_result() {
             self.schema = SchemaChange::Shared;
         }
         taken
@@ -124,14 +121,14 @@ impl Effects {
 }
 
 fn is_definition(statement: &Statement) -> bool {
-    matches!(statement.root().type_name(), "ViewStmt" | "RuleStmt" | "CreateFunctionStmt")
+    matches!(statement.root().utility(), Some(Utility::CreateView | Utility::CreateRule | Utility::CreateFunction))
 }
 
 /// Makes the server refuse a computed setting name that would change the context or what names mean.
 /// Later calls in the same pipeline are read on the assumption that neither changed.
 pub(crate) fn guard_computed_names(statement: &mut Statement) -> Result<(), Refusal> {
     let calls = statement.query().kind(Kind::Function).name("set_config").all();
-    if calls.iter().any(|call| call.arguments().iter().any(|argument| argument.type_name() == "NamedArgExpr")) {
+    if calls.iter().any(|call| call.arguments().iter().any(|argument| argument.named_argument().is_some())) {
         return Err(Refusal::unsupported("set_config cannot be followed with named arguments"));
     }
     let refusal = Refusal::unsupported("set_config needs a constant or a parameter as the name of a custom setting");

@@ -1,6 +1,7 @@
 //! PostgreSQL's parse tree as a uniform structure: one traversal, paths, queries and pictures.
 
 mod change;
+mod clauses;
 mod display;
 pub(crate) mod json;
 mod node;
@@ -10,17 +11,20 @@ pub(crate) mod reflect;
 mod roles;
 #[rustfmt::skip]
 mod schema;
+mod utility;
 
 use pg_query::protobuf as pg;
 
 pub use change::Fragment;
 pub(crate) use change::{is_expression, is_fixed_syntax};
+pub use clauses::{Clause, Equality};
 pub use display::Outline;
 pub use node::{Kind, Node, TableContext};
 pub use path::Path;
 pub use query::Query;
 pub(crate) use reflect::{Child, Same, Tree};
 pub use roles::Assignment;
+pub use utility::{Alteration, Utility};
 
 use crate::{Error, Result};
 

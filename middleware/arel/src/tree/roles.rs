@@ -188,11 +188,6 @@ impl<'a> Node<'a> {
         source.map_or(0, |source| source.values_lists.len())
     }
 
-    /// Whether it is a TRUNCATE with CASCADE.
-    pub fn truncates_by_cascade(&self) -> bool {
-        self.tree().get::<pg::TruncateStmt>().is_some_and(|own| own.behavior() == pg::DropBehavior::DropCascade)
-    }
-
     /// Whether it is the table after LIKE, INHERITS or PARTITION OF, which the new table is made from.
     pub fn is_model_of_new_table(&self) -> bool {
         self.field() == Some("inh_relations")

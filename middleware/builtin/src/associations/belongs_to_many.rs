@@ -177,7 +177,7 @@ pub fn rewrite(arrays: &[BelongsToMany], statement: &mut Statement, context: &mu
         let mut effects =
             Effects { written: Table::new(&name), returned: Vec::new(), writes: Vec::new(), checks: Vec::new() };
         let merge_deletes =
-            table.role == Role::Merge && statement.query().attribute("command_type", "CMD_DELETE").exists();
+            table.role == Role::Merge && statement.child_at_path(&table.owner).is_some_and(|merge| merge.deletes());
         let mut refused = false;
         for array in arrays {
             let (is_owner, is_target) =
@@ -215,7 +215,9 @@ pub fn rewrite(arrays: &[BelongsToMany], statement: &mut Statement, context: &mu
         }
         if !context.source().starts_with(&["explain"]) {
             effects.returned.iter().for_each(|(name, _)| context.hide_column(name));
-            statement.body().child("returning_clause").map_or_else(|| context.hide_rows(), drop);
+            if !statement.body().has_returning() {
+                context.hide_rows();
+            }
         }
         let returned: Vec<Projection> = effects.returned.into_iter().map(|(name, value)| value.alias(&name)).collect();
         let ctes: Vec<_> = effects.writes.into_iter().map(|write| Cte::new(&edits.unique_name(), write)).collect();

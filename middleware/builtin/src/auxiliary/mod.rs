@@ -8,7 +8,7 @@
 mod attach;
 mod named;
 
-use arelay_arel::{Cte, Edits, Kind, Names, Node, Path, Role, Select, Statement, Table, UnknownSchema};
+use arelay_arel::{Clause, Cte, Edits, Kind, Names, Node, Path, Role, Select, Statement, Table, UnknownSchema};
 use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
 
 use self::named::Named;
@@ -62,10 +62,7 @@ impl Auxiliary {
 
     /// `FROM name(arguments)` becomes a subquery.
     fn replace_calls(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
-        let in_from = |call: &Node| {
-            call.schema().is_none()
-                && call.parent().and_then(|pair| pair.parent()).is_some_and(|item| item.type_name() == "RangeFunction")
-        };
+        let in_from = |call: &Node| call.schema().is_none() && call.is_called_in_from();
         let names = Names::default();
         let mut edits = Edits::new(&names);
         for call in statement.query().kind(Kind::Function).filter(in_from).all() {
@@ -85,7 +82,7 @@ impl Auxiliary {
         edits: &mut Edits,
         context: &mut Context,
     ) -> Result<(), Refusal> {
-        let with = statement.child_at_path(path).and_then(|query| query.child("with_clause"));
+        let with = statement.child_at_path(path).and_then(|query| query.clause(Clause::With));
         let mut later: Vec<_> =
             with.iter().flat_map(Node::children).filter_map(|cte| cte.name().map(str::to_owned)).collect();
         let own = later.clone();

@@ -126,12 +126,7 @@ impl Named {
                 .map(|table| table.name.name);
             let (own, others): (Vec<_>, Vec<_>) = tables.partition(|table| table == name);
             is_recursive |= !own.is_empty();
-            let called = part
-                .query()
-                .kind(Kind::Function)
-                .all()
-                .into_iter()
-                .filter(|call| call.parent().is_some_and(|pair| pair.field() == Some("functions")));
+            let called = part.query().kind(Kind::Function).all().into_iter().filter(Node::is_called_in_from);
             requires.extend(
                 others
                     .into_iter()
@@ -144,9 +139,9 @@ impl Named {
 
     fn arguments(&self, call: &Node) -> Result<Vec<(&str, Expr)>, Refusal> {
         let argument = |(index, node): (usize, Node)| {
-            let (given, value) = match node.type_name() {
-                "NamedArgExpr" => (node.attribute("name"), node.child("arg").and_then(|value| value.to_expr())),
-                _ => (self.parameters.get(index).cloned(), node.to_expr()),
+            let (given, value) = match node.named_argument() {
+                Some((name, value)) => (Some(name.to_owned()), value.to_expr()),
+                None => (self.parameters.get(index).cloned(), node.to_expr()),
             };
             let name = self.parameters.iter().find(|name| Some(*name) == given.as_ref());
             let unknown = || {

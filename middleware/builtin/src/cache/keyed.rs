@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use arelay_arel::{
-    Delete, Expr, Insert, Kind, Projection, Relation, RelationKind, Role, Statement, Table, TableUse, Update,
+    Clause, Delete, Expr, Insert, Kind, Node, Projection, Relation, RelationKind, Role, Statement, Table, TableUse,
+    Update,
 };
 use arelay_chain::{Context, Refusal, Row};
 
 use super::index::Index;
-use super::lookup::conjuncts;
 use super::{Session, record};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,14 +40,14 @@ pub struct Hidden<'a> {
 
 /// Whether a write names its rows one by one. Only then is it cheap to have them sent back whole.
 fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
-    let (root, mut conditions) = (statement.root(), Vec::new());
-    root.child("where_clause").into_iter().for_each(|condition| conjuncts(condition, &mut conditions));
-    let equalities = conditions.iter().filter(|test| test.kind() == Kind::Operator && test.name() == Some("="));
-    let sides: Vec<_> = equalities.flat_map(|test| [test.child("lexpr"), test.child("rexpr")]).flatten().collect();
+    let root = statement.root();
+    let conditions = root.clause(Clause::Where).map(|condition| condition.conjuncts()).unwrap_or_default();
+    let sides: Vec<_> =
+        conditions.iter().filter_map(Node::equality).flat_map(|(_, left, right)| [left, right]).collect();
     let is_given = |key: &String| sides.iter().any(|side| side.kind() == Kind::Attribute && side.name() == Some(key));
     let reads = statement.query().kind(Kind::Table).all().len() > 1;
     let named = match root.kind() {
-        Kind::Insert => root.child("select_stmt").is_none_or(|source| !source.children_in("values_lists").is_empty()),
+        Kind::Insert => root.clause(Clause::Source).is_none() || root.listed_rows() > 0,
         _ => !reads && relation.primary_key.iter().all(is_given),
     };
     named && root.size() < 5000
@@ -111,7 +111,7 @@ impl Keyed {
             );
         }
         values.extend(self.record.clone());
-        if statement.root().child("returning_clause").is_none() {
+        if !statement.root().has_returning() {
             context.hide_rows();
         }
         let hidden = |(index, value): (usize, Expr)| {

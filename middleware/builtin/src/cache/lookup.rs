@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Column, Kind, Names, Node, Refers, Relation, Statement};
+use arelay_arel::{Clause, Column, Equality, Kind, Names, Node, Refers, Relation, Statement};
 use arelay_chain::{Context, Operand, types::*};
 
 use super::index::{Index, Order, is_integer, is_keyable};
@@ -50,13 +50,6 @@ fn shaped<T>(value: Option<T>) -> Result<T, Bypass> {
     value.ok_or(Bypass::Shape)
 }
 
-pub fn conjuncts<'a>(node: Node<'a>, found: &mut Vec<Node<'a>>) {
-    match node.attribute("boolop").as_deref() {
-        Some("AND_EXPR") => node.children().into_iter().for_each(|operand| conjuncts(operand, found)),
-        _ => found.push(node),
-    }
-}
-
 impl Reader<'_> {
     fn place(&self, name: &str) -> Option<usize> {
         self.relation.columns.iter().position(|column| column.name == name)
@@ -81,62 +74,48 @@ impl Reader<'_> {
             ("bool", BOOL),
         ];
         let (_, type_oid) = types.into_iter().find(|(name, _)| node.cast_type() == Some(name))?;
-        node.child("type_name")?
-            .child("typmods")
-            .is_none()
-            .then_some(Value(self.context.operand(&node.child("arg")?)?, Some(type_oid)))
+        if node.casts_with_modifier() {
+            return None;
+        }
+        Some(Value(self.context.operand(&node.operand()?)?, Some(type_oid)))
     }
 
     fn test(&self, node: &Node) -> Option<(Column, Test)> {
-        if node.attribute("nulltesttype").as_deref() == Some("IS_NULL") {
-            return Some((self.column(&node.child("arg")?)?.clone(), Test::IsNull));
+        if let Some(tested) = node.tested_for_null() {
+            return Some((self.column(&tested)?.clone(), Test::IsNull));
         }
-        (node.kind() == Kind::Operator && node.name() == Some("=") && node.children_in("name").len() == 1)
-            .then_some(())?;
-        let (left, right) = (node.child("lexpr")?, node.child("rexpr")?);
-        let (column, test) = match (node.attribute("kind")?.as_str(), self.column(&left)) {
-            ("AEXPR_OP", Some(column)) => (column, Test::Equals(self.value(&right)?)),
-            ("AEXPR_OP", None) => (self.column(&right)?, Test::Equals(self.value(&left)?)),
-            ("AEXPR_IN", Some(column)) if right.size() < 1000 => {
+        let (form, left, right) = node.equality()?;
+        let (column, test) = match (form, self.column(&left)) {
+            (Equality::Plain, Some(column)) => (column, Test::Equals(self.value(&right)?)),
+            (Equality::Plain, None) => (self.column(&right)?, Test::Equals(self.value(&left)?)),
+            (Equality::InList, Some(column)) if right.size() < 1000 => {
                 let values: Vec<_> = right.children().iter().map(|item| self.value(item)).collect::<Option<_>>()?;
                 (column, if let [only] = values.as_slice() { Test::Equals(only.clone()) } else { Test::Among(values) })
             }
-            ("AEXPR_OP_ANY", Some(column)) if is_integer(column.type_oid) => (column, self.array(&right)?),
+            (Equality::Any, Some(column)) if is_integer(column.type_oid) => (column, self.array(&right)?),
             _ => return None,
         };
         is_keyable(column).then(|| (column.clone(), test))
     }
 
     fn array(&self, node: &Node) -> Option<Test> {
-        match node.type_name() {
-            "AArrayExpr" if node.size() < 1000 => {
-                let number = |item: &Node| {
-                    self.value(item).filter(|_| item.kind() == Kind::Literal).map(|value| Value(value.0, Some(0)))
-                };
-                node.children()
-                    .iter()
-                    .map(number)
-                    .collect::<Option<Vec<_>>>()
-                    .filter(|values| !values.is_empty())
-                    .map(Test::Among)
-            }
-            "TypeCast"
-                if node.child("type_name")?.children().iter().any(|name| name.name() == Some("int8"))
-                    && node.cast_type().is_none() =>
-            {
-                self.context.operand(&node.child("arg")?).map(Test::InArray)
-            }
-            _ => self.context.operand(node).map(Test::InArray),
+        if node.is_array() && node.size() < 1000 {
+            let number = |item: &Node| match item.kind() {
+                Kind::Literal => Some(Value(self.value(item)?.0, Some(0))),
+                _ => None,
+            };
+            let values: Vec<_> = node.children().iter().map(number).collect::<Option<_>>()?;
+            return (!values.is_empty()).then_some(Test::Among(values));
         }
+        let array = if node.cast_element_type() == Some("int8") { node.operand()? } else { node.clone() };
+        self.context.operand(&array).map(Test::InArray)
     }
 
     fn output(&self, select: &Node) -> Option<Output> {
-        let (targets, mut columns) = (select.children_in("target_list"), Vec::new());
+        let (targets, mut columns) = (select.items(Clause::Projections), Vec::new());
         for target in &targets {
-            let value = target.child("val")?;
-            let counts =
-                value.name() == Some("count") && value.attribute("agg_star").is_some() && value.children().len() == 1;
-            if counts && targets.len() == 1 {
+            let value = target.operand()?;
+            if value.is_count_of_rows() && targets.len() == 1 {
                 return Some(Output::Count(target.name().unwrap_or("count").to_owned()));
             }
             if self.names.stars.iter().any(|star| star.path == value.path()) {
@@ -150,11 +129,10 @@ impl Reader<'_> {
     }
 
     fn order(&self, statement: &Statement, output: &Output) -> Option<Order> {
-        let keys =
-            statement.root().children_in("sort_clause").into_iter().zip(statement.outermost_select()?.orderings());
+        let keys = statement.root().items(Clause::OrderBy).into_iter().zip(statement.outermost_select()?.orderings());
         let key = |(node, key): (Node, arelay_arel::Ordering)| {
             let (node, Output::Columns(columns)) =
-                (node.child("node").filter(|node| node.kind() == Kind::Attribute)?, output)
+                (node.operand().filter(|node| node.kind() == Kind::Attribute)?, output)
             else {
                 return None;
             };
@@ -172,9 +150,7 @@ impl Reader<'_> {
 
     fn limits(&self, node: Option<Node>) -> Option<Vec<Value>> {
         match node {
-            Some(node) if node.attribute("op").as_deref() == Some("IS_LEAST") => {
-                node.children().iter().map(|item| self.value(item)).collect()
-            }
+            Some(node) if node.is_least() => node.children().iter().map(|item| self.value(item)).collect(),
             node => node.iter().map(|node| self.value(node)).collect(),
         }
     }
@@ -222,8 +198,15 @@ impl Lookup {
         let root = statement.root();
         let known = |clause: &Node| {
             matches!(
-                clause.field(),
-                Some("target_list" | "from_clause" | "where_clause" | "sort_clause" | "limit_count" | "limit_offset")
+                clause.as_clause(),
+                Some(
+                    Clause::Projections
+                        | Clause::From
+                        | Clause::Where
+                        | Clause::OrderBy
+                        | Clause::Limit
+                        | Clause::Offset
+                )
             )
         };
         let select = shaped(
@@ -231,13 +214,12 @@ impl Lookup {
                 .outermost_select()
                 .filter(|select| root.kind() == Kind::Select && !select.is_distinct() && !select.has_ties()),
         )?;
-        let alone = matches!(reader.names.tables.as_slice(), [table] if !table.only && !table.has_column_aliases() && table.path.to_string() == "from_clause[0]");
+        let alone = matches!(reader.names.tables.as_slice(), [table] if !table.only && !table.has_column_aliases() && root.clause(Clause::From).is_some_and(|first| first.path() == table.path));
         shaped(
             (alone && select.sources().len() == 1 && root.size() < 5000 && root.children().iter().all(known))
                 .then_some(()),
         )?;
-        let mut conditions = Vec::new();
-        root.child("where_clause").into_iter().for_each(|condition| conjuncts(condition, &mut conditions));
+        let conditions = root.clause(Clause::Where).map(|condition| condition.conjuncts()).unwrap_or_default();
         let mut filters: Vec<_> = shaped(conditions.iter().map(|condition| reader.test(condition)).collect())?;
         let output = shaped(reader.output(&root))?;
         let order = reader.order(statement, &output).ok_or(Bypass::Order)?;
@@ -281,8 +263,8 @@ impl Lookup {
         shaped(filters.iter().all(|(_, test)| matches!(test, Test::Equals(_) | Test::IsNull)).then_some(()))?;
         filters.sort_by_key(|(column, _)| column.number);
         let (limits, offset) = (
-            shaped(reader.limits(root.child("limit_count")))?,
-            root.child("limit_offset").map(|offset| shaped(reader.value(&offset))).transpose()?,
+            shaped(reader.limits(root.clause(Clause::Limit)))?,
+            root.clause(Clause::Offset).map(|offset| shaped(reader.value(&offset))).transpose()?,
         );
         Ok(Self { session: session.clone(), index, keys, filters, output, reversed, limits, offset })
     }

@@ -53,7 +53,8 @@ impl Write {
             *statement = statement.replace(&path, Expr::from(true))?;
             return everything(context, "it asks for that");
         }
-        let temporary = source.starts_with(&["create"]) && statement.query().attribute("relpersistence", "t").exists();
+        let temporary =
+            source.starts_with(&["create"]) && statement.query().filter(|node| node.is_temporary()).exists();
         if source.starts_with(&["create", "alter", "drop", "grant", "revoke", "reassign", "do", "call"]) && !temporary {
             return everything(context, "it is DDL, or runs code");
         }

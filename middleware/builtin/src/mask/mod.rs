@@ -13,7 +13,7 @@ mod write_back;
 
 use std::sync::Arc;
 
-use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse};
+use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse, Utility};
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits};
 
 use self::masks::Masks;
@@ -104,8 +104,15 @@ impl Middleware for Mask {
         self.allowed.check_text(statement, context.schema())?;
         let (names, schema) = (context.names(statement)?, context.schema());
         let harmless = matches!(
-            statement.root().type_name(),
-            "LockStmt" | "VacuumStmt" | "GrantStmt" | "CreateStmt" | "TruncateStmt" | "RefreshMatViewStmt"
+            statement.root().utility(),
+            Some(
+                Utility::Lock
+                    | Utility::Vacuum
+                    | Utility::Grant
+                    | Utility::CreateTable
+                    | Utility::Truncate
+                    | Utility::Refresh
+            )
         );
         // A failed constraint quotes its row, whoever wrote that.
         if names.tables.iter().any(|table| table.is_real() && table.role.writes()) {

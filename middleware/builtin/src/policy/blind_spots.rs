@@ -1,6 +1,6 @@
 //! The ways to reach a table without naming it in a query, which a policy must therefore refuse.
 
-use arelay_arel::{Kind, Node, Role, Schema, Statement, TableName, TableUse};
+use arelay_arel::{Kind, Node, Role, Schema, Statement, TableName, TableUse, Utility};
 use arelay_chain::{Options, Refusal};
 
 use super::column_name::is_system;
@@ -51,12 +51,11 @@ impl Allowed {
 
     /// Refuses code that is given as text.
     pub fn check_text(&self, statement: &Statement, schema: &dyn Schema) -> Result<(), Refusal> {
-        match statement.root().type_name() {
-            "DoStmt" => self.require("do", "the statements in a DO block cannot be checked".to_owned())?,
-            "CreateFunctionStmt" if statement.root().child("sql_body").is_none() => {
-                self.require("definitions", "a function's body cannot be checked when it is a string".to_owned())?;
-            }
-            _ => {}
+        if statement.root().utility() == Some(Utility::Do) {
+            self.require("do", "the statements in a DO block cannot be checked".to_owned())?;
+        }
+        if statement.root().has_body_as_text() {
+            self.require("definitions", "a function's body cannot be checked when it is a string".to_owned())?;
         }
         // Code that changes `search_path` unseen could make a name mean another table than the one that was judged.
         if !statement.body().kind().is_query() && may_change_settings(statement) {
@@ -118,5 +117,6 @@ fn may_change_settings(statement: &Statement) -> bool {
 
 pub fn is_defined_over(statement: &Statement, table: &TableUse) -> bool {
     table.in_definition
-        && (!matches!(table.role, Role::Other | Role::Create) || statement.root().type_name() == "RuleStmt")
+        && (!matches!(table.role, Role::Other | Role::Create)
+            || statement.root().utility() == Some(Utility::CreateRule))
 }

@@ -16,11 +16,11 @@ mod writes;
 use std::rc::Rc;
 
 use arelay_arel::functions::case_when;
-use arelay_arel::{Edits, Role, Schema, Statement, TableName, TableUse, TypeCategory};
+use arelay_arel::{Alteration, Edits, Role, Schema, Statement, TableName, TableUse, TypeCategory, Utility};
 use arelay_chain::{Context, Inspection, Middleware, Options, Policy, Refusal, Source, Traits};
 
 use self::condition::Access;
-use self::through::{Route, Through};
+use self::through::{Route, Step, Through};
 use crate::policy::blind_spots::Allowed;
 use crate::policy::cascade::emptied_with;
 use crate::policy::column_name::is_named;
@@ -174,17 +174,18 @@ impl Tenant {
 
     /// Refuses DDL after which the table would no longer be scoped as it is.
     fn check_ddl(&self, statement: &Statement, table: &TableUse, reach: &Reach) -> Result<(), Refusal> {
-        let does = |action: &str| statement.query().attribute("subtype", action).exists();
-        let renames = matches!(statement.root().type_name(), "RenameStmt" | "AlterObjectSchemaStmt");
-        let changes_column =
-            statement.mentions(&self.scoped.column) && (renames || does("AT_DropColumn") || does("AT_AlterColumnType"));
-        let moves = renames && statement.root().attribute("subname").is_none();
-        let leaves_list =
-            self.scoped.tables.is_some() && (moves || does("AT_DropInherit") || does("AT_DetachPartition"));
-        let loses_key = matches!(reach, Reach::Scoped(route) if route.steps().iter().any(|step| {
-            let is_named = || step.key.columns.iter().any(|column| statement.mentions(column));
-            moves || (does("AT_DropConstraint") && statement.mentions(&step.key.name)) || (does("AT_DropColumn") && is_named())
-        }));
+        let root = statement.root();
+        let (drops_column, moves) = (root.alters(Alteration::DropColumn), root.moves_object());
+        let renames = matches!(root.utility(), Some(Utility::Rename | Utility::SetSchema));
+        let changes_column = statement.mentions(&self.scoped.column)
+            && (renames || drops_column || root.alters(Alteration::RetypeColumn));
+        let leaves_list = self.scoped.tables.is_some() && (moves || root.alters(Alteration::LeaveParent));
+        let is_lost = |Step { key, .. }: &Step| {
+            moves
+                || (root.alters(Alteration::DropConstraint) && statement.mentions(&key.name))
+                || (drops_column && key.columns.iter().any(|column| statement.mentions(column)))
+        };
+        let loses_key = matches!(reach, Reach::Scoped(route) if route.steps().iter().any(is_lost));
         if changes_column || leaves_list || loses_key {
             self.allowed.require("definitions", format!("this would take {} out of the policy", table.name))?;
         }
