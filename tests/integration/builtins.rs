@@ -3,12 +3,13 @@
 use crate::support::wire::*;
 use crate::support::{BLOG, Database, arelay, output, repository};
 
-/// Each `NAME.cases.sql` beside a middleware runs against `NAME.cases.toml`. The server must accept the results too.
+/// Each middleware's `cases.sql` runs against the `cases.toml` beside it. The server must accept the results too.
 #[test]
 fn cases_beside_each_middleware() {
     let database = Database::new(&format!("{BLOG}{}", include_str!("../cases/extras.sql")));
-    let files = repository("middleware/builtin/src").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let files: Vec<_> = files.filter(|path| path.to_string_lossy().ends_with(".cases.sql")).collect();
+    let folders = repository("middleware/builtin/src").read_dir().unwrap();
+    let files: Vec<_> =
+        folders.map(|folder| folder.unwrap().path().join("cases.sql")).filter(|path| path.exists()).collect();
     assert!(files.len() >= 10);
     for cases in files {
         let upstream = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);

@@ -1,4 +1,5 @@
-//! The middlewares that come with arelay, one to a module. Each reads its options, then rewrites.
+//! The middlewares that come with arelay, one to a folder, with its cases. Each reads its options, then rewrites.
+//! `policy` has what several of them share.
 
 mod associations;
 mod auxiliary;
