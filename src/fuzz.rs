@@ -3,7 +3,8 @@
 use std::sync::{Arc, LazyLock};
 
 use arelay_arel::{Statement, Strings};
-use arelay_chain::{Holes, Limits, Request, Scan, Shapes, Source, comment_pairs, redact};
+use arelay_chain::host::{Holes, Limits, Request, Scan, Shapes, comment_pairs};
+use arelay_chain::{Source, redact};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::config::{Config, Sources};

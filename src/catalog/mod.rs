@@ -9,7 +9,8 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Instant;
 
 use arelay_arel::{Details, Function, Relation, SearchPath};
-use arelay_chain::{Catalog, Facts, Flaw, Found, Link, Question, Refusal, Rows, Survey, Unread, View, Wanted};
+use arelay_chain::host::{Catalog, Facts, Flaw, Found, Survey, Unread, View, Wanted};
+use arelay_chain::{Link, Question, Refusal, Rows};
 use serde::Deserialize;
 
 use crate::lock;

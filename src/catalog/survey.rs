@@ -1,6 +1,7 @@
 //! The questions about a whole database that an inspection asks.
 
-use arelay_chain::{Question, Survey};
+use arelay_chain::Question;
+use arelay_chain::host::Survey;
 
 use super::{as_hex, qualified};
 

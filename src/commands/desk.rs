@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arelay_arel::{Schema, Strings};
-use arelay_chain::{Chain, Flaw, Link, Question, Refusal, Request, Scan, Source, Step, Unread, View};
+use arelay_chain::host::{Flaw, Request, Scan, Step, Unread, View};
+use arelay_chain::{Chain, Link, Question, Refusal, Source};
 use clap::Args;
 use serde::de::DeserializeOwned;
 

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use arelay_chain::{Document, Link, Options, Registry, nearest};
+use arelay_chain::host::Document;
+use arelay_chain::{Link, Options, Registry, nearest};
 
 use super::Config;
 

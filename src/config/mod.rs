@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arelay_chain::{Chain, Document, Link, Options, Refusal, Registry, Shapes, read_text};
+use arelay_chain::host::{Document, Shapes};
+use arelay_chain::{Chain, Link, Options, Refusal, Registry, read_text};
 
 use self::links::Links;
 use self::rules::Rule;

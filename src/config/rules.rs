@@ -1,6 +1,7 @@
 //! `[[rule]]`: a chain and a context for some clients.
 
-use arelay_chain::{Chain, Link, Operator, OperatorKind, Options, Refusal};
+use arelay_chain::host::{Operator, OperatorKind};
+use arelay_chain::{Chain, Link, Options, Refusal};
 
 use super::links::Links;
 use super::sections::key_name;

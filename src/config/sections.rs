@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arelay_chain::{Options, READ_ONLY_KEYS};
+use arelay_chain::Options;
+use arelay_chain::host::READ_ONLY_KEYS;
 
 use crate::connect::{scram::Verifier, tls};
 
@@ -44,7 +45,7 @@ impl Key {
 }
 
 pub struct Limits {
-    pub statement: arelay_chain::Limits,
+    pub statement: arelay_chain::host::Limits,
     pub connections: usize,
     pub prepared_bytes: usize,
     pub shape_cache_bytes: usize,
@@ -52,8 +53,8 @@ pub struct Limits {
 
 impl Limits {
     pub fn read(options: &Options) -> Self {
-        let usual = arelay_chain::Limits::default();
-        let statement = arelay_chain::Limits {
+        let usual = arelay_chain::host::Limits::default();
+        let statement = arelay_chain::host::Limits {
             statement_bytes: options.bytes("statement_bytes").unwrap_or(usual.statement_bytes),
             tokens: options.number("tokens", 1..=100_000_000).unwrap_or(usual.tokens),
             nesting: options.number("nesting", 1..=4_500).unwrap_or(usual.nesting),

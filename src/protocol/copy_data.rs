@@ -3,7 +3,7 @@
 //! It only has to find where fields and lines end. The server still checks each row.
 
 use arelay_arel::CopyPlace;
-use arelay_chain::CopyFill;
+use arelay_chain::host::CopyFill;
 
 use super::encoding::Encoding;
 

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
-use arelay_chain::{Flaw, Link};
+use arelay_chain::Link;
+use arelay_chain::host::Flaw;
 
 use crate::lock;
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use arelay_chain::{Counters, Shapes};
+use arelay_chain::host::{Counters, Shapes};
 
 use super::Proxy;
 use super::faults::Faults;

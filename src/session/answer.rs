@@ -1,6 +1,7 @@
 //! Gives the client a result that a middleware made.
 
-use arelay_chain::{Answer, Field, Plan, Refusal};
+use arelay_chain::host::Plan;
+use arelay_chain::{Answer, Field, Refusal};
 use bytes::Buf;
 
 use super::expect::{Expect, Kind, Mode};

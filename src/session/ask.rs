@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use arelay_arel::Command;
-use arelay_chain::{Action, Ask, Chain, Question, Refusal, Rows, Unread, Wanted};
+use arelay_chain::host::{Unread, Wanted};
+use arelay_chain::{Action, Ask, Chain, Question, Refusal, Rows};
 
 use super::execute::Run;
 use super::expect::{Expect, Kind, Mode};
@@ -77,7 +78,7 @@ impl Session {
                 Err(stop) if !self.is_unharmed(&stop) => return Err(stop),
                 results => results.ok(),
             };
-            action = arelay_chain::guarded(name, || Ok(then(results)))?;
+            action = arelay_chain::host::guarded(name, || Ok(then(results)))?;
         }
         Ok(action)
     }

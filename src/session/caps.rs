@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arelay_arel::{CursorUse, Movement};
-use arelay_chain::{Plan, RowCap};
+use arelay_chain::host::{Plan, RowCap};
 
 /// Cursors end with their transactions unseen, so only the newest are followed.
 const MOST_CURSORS: usize = 1000;

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use arelay_chain::{Action, Ask, Question, Refusal, guarded};
+use arelay_chain::host::guarded;
+use arelay_chain::{Action, Ask, Question, Refusal};
 
 use super::expect::{Expect, Kind, Mode};
 use super::settings::Change;

@@ -1,6 +1,7 @@
 //! The messages that are streamed and not held: COPY data, and whatever is past the size limit.
 
-use arelay_chain::{CopyFill, Refusal};
+use arelay_chain::Refusal;
+use arelay_chain::host::CopyFill;
 
 use super::execute::Run;
 use super::expect::{Expect, Kind, Mode};

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arelay_arel::Command;
-use arelay_chain::{Assignment, Operand, Parameter, Refusal, SchemaChange};
+use arelay_chain::host::{Assignment, SchemaChange};
+use arelay_chain::{Operand, Parameter, Refusal};
 
 use super::Session;
 use super::execute::Run;

@@ -4,7 +4,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use arelay_arel::TableName;
-use arelay_chain::{Refusal, Scan, ServerError, Source, guarded};
+use arelay_chain::host::{Scan, guarded};
+use arelay_chain::{Refusal, ServerError, Source};
 
 use super::expect::{Expect, Kind, Mode, Text};
 use super::ledger::Undo;

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
 use arelay_arel::Command;
-use arelay_chain::{Action, Answer, Chain, Execution, Parameter, Plan, Refusal, Source};
+use arelay_chain::host::Plan;
+use arelay_chain::{Action, Answer, Chain, Execution, Parameter, Refusal, Source};
 
 use super::expect::{Expect, Kind, Mode};
 use super::ledger::{Original, Prepared, Served};

@@ -3,7 +3,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use arelay_arel::Strings;
-use arelay_chain::{Plan, Refusal};
+use arelay_chain::Refusal;
+use arelay_chain::host::Plan;
 
 use super::ledger::Undo;
 use super::settings::Change;

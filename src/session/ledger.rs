@@ -6,7 +6,8 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock, Mutex};
 
-use arelay_chain::{Answer, Chain, Field, Plan, Refusal, Scan, Source};
+use arelay_chain::host::{Plan, Scan};
+use arelay_chain::{Answer, Chain, Field, Refusal, Source};
 use foldhash::HashMap;
 
 use super::expect::Text;

@@ -30,7 +30,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arelay_arel::Strings;
-use arelay_chain::{Ask, Refusal, Scan, SchemaChange, Transaction, View};
+use arelay_chain::host::{Scan, SchemaChange, View};
+use arelay_chain::{Ask, Refusal, Transaction};
 
 use self::caps::Caps;
 use self::expect::{Expect, Kind, Mode};

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arelay_arel::Command;
-use arelay_chain::{Holes, Question, Refusal, SchemaChange, types};
+use arelay_chain::host::{Holes, SchemaChange};
+use arelay_chain::{Question, Refusal, types};
 
 use super::execute::Run;
 use super::expect::{Expect, Kind, Mode, Part, Text};

@@ -1,7 +1,8 @@
 //! What the server sends: relayed in whole reads, and looked into only where something waits for it.
 
 use arelay_arel::Strings;
-use arelay_chain::{Plan, Refusal, Rows, SchemaChange};
+use arelay_chain::host::{Plan, SchemaChange};
+use arelay_chain::{Refusal, Rows};
 use bytes::Buf;
 
 use super::expect::{Expect, Kind, Mode};

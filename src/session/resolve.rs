@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arelay_arel::{Command, quote_identifier, quote_literal};
-use arelay_chain::{Chain, Plan, Refusal, Request, Source, Values, Wanted};
+use arelay_chain::host::{Plan, Request, Wanted};
+use arelay_chain::{Chain, Refusal, Source, Values};
 
 use super::scope::{CHAIN, Pairs, Scope};
 use super::{Flow, Session};
@@ -163,7 +164,7 @@ impl Session {
     }
 }
 
-fn explanation(request: &Request, steps: Vec<arelay_chain::Step>) -> Vec<Vec<Option<String>>> {
+fn explanation(request: &Request, steps: Vec<arelay_chain::host::Step>) -> Vec<Vec<Option<String>>> {
     let row = |step: &str, outcome: &str, detail: Option<String>| {
         vec![Some(step.to_owned()), Some(outcome.to_owned()), detail]
     };

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arelay_chain::{Chain, Operator, READ_ONLY_KEYS, Refusal, Source, Values, comment_pairs};
+use arelay_chain::host::{Operator, READ_ONLY_KEYS, comment_pairs};
+use arelay_chain::{Chain, Refusal, Source, Values};
 
 use super::settings::Settings;
 use crate::config::Config;

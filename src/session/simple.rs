@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arelay_arel::{Lexer, Statement, Strings};
-use arelay_chain::{Holes, Refusal, Scan, Source};
+use arelay_chain::host::{Holes, Scan};
+use arelay_chain::{Refusal, Source};
 
 use super::errors::{FAILING_SQL, failing_before};
 use super::execute::{Bound, Decision, Run};

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use arelay_chain::{Field, Observer, Outcome, Plan, Refusal, Row, guarded, types};
+use arelay_chain::host::{Plan, guarded};
+use arelay_chain::{Field, Observer, Outcome, Refusal, Row, types};
 
 use super::settings::Change;
 use crate::protocol::encoding::Encoding;

@@ -119,7 +119,7 @@ impl Shared {
         let shared = self.clone();
         tokio::task::spawn_blocking(move || {
             WORKER.set(Some(shared.clone()));
-            arelay_chain::step_aside_with(step_aside);
+            arelay_chain::host::step_aside_with(step_aside);
             shared.threads.fetch_add(1, Relaxed);
             let mut turn = lock(&shared.vacant).take();
             while let Some(own) = turn {

@@ -1,6 +1,7 @@
 //! The contract between arelay and its middlewares.
 //!
-//! A [`Middleware`] rewrites a statement once for each shape, and may act on each execution.
+//! A [`Middleware`] rewrites a statement once for each shape, and may act on each execution. This page has what
+//! its author needs, and [`host`] what only the proxy does.
 //!
 //! ```
 //! use arelay_arel::{Expr, Statement};
@@ -26,6 +27,7 @@ mod comment;
 mod context;
 mod effects;
 mod execution;
+pub mod host;
 mod inspection;
 mod middleware;
 mod operator;
@@ -42,25 +44,27 @@ mod shapes;
 mod template;
 mod value;
 
-pub use blocking::{blocking, lock, step_aside_with};
-pub use catalog::{Catalog, Facts, Found, View, Wanted};
-pub use chain::{Chain, Counters, Link};
-pub use comment::comment_pairs;
-pub use context::{Context, READ_ONLY_KEYS, Values};
-pub use effects::{Assignment, Effects, SchemaChange};
+pub use blocking::{blocking, lock};
+pub use chain::{Chain, Link};
+pub use context::{Context, Values};
 pub use execution::{Action, Answer, Ask, Execution, Observer, Outcome, Parameter, Participant, Question, Transaction};
-pub use inspection::{Flaw, Inspection, Survey, Unread, is_near};
+pub use inspection::{Inspection, is_near};
 pub use middleware::{Middleware, PathRule, Traits};
-pub use operator::{Operator, OperatorKind};
-pub use options::{Document, Fault, Options, nearest, read_text};
-pub use plan::{CopyFill, Finding, Operand, Plan, RowCap};
+pub use options::{Options, nearest, read_text};
+pub use plan::Operand;
 pub use policy::{Coverage, Gap, Policy, needs_expanding};
 pub use redact::{redact, redact_message};
 pub use refusal::Refusal;
 pub use registry::Registry;
-pub use run::{Limits, Request, Step, guarded};
-pub use scan::{Scan, Source};
+pub use scan::Source;
 pub use server_error::ServerError;
-pub use shapes::Shapes;
-pub use template::Holes;
 pub use value::{Field, Row, Rows, types};
+
+// Programs were written with these paths.
+#[doc(hidden)]
+pub use host::{
+    Assignment, Catalog, Counters, Document, Effects, Facts, Fault, Finding, Found, Holes, Limits, Operator,
+    OperatorKind, Plan, READ_ONLY_KEYS, Request, Scan, SchemaChange, Shapes, Step, View, Wanted, comment_pairs,
+    guarded, step_aside_with,
+};
+use host::{CopyFill, Flaw, RowCap, Survey, Unread};

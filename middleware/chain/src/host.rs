@@ -1,0 +1,17 @@
+//! What the proxy needs to run a chain: plans, their cache, the catalog, and the session's side of the context.
+//! A middleware needs none of it.
+
+pub use crate::blocking::step_aside_with;
+pub use crate::catalog::{Catalog, Facts, Found, View, Wanted};
+pub use crate::chain::Counters;
+pub use crate::comment::comment_pairs;
+pub use crate::context::READ_ONLY_KEYS;
+pub use crate::effects::{Assignment, Effects, SchemaChange};
+pub use crate::inspection::{Flaw, Survey, Unread};
+pub use crate::operator::{Operator, OperatorKind};
+pub use crate::options::{Document, Fault};
+pub use crate::plan::{CopyFill, Finding, Plan, RowCap};
+pub use crate::run::{Limits, Request, Step, guarded};
+pub use crate::scan::Scan;
+pub use crate::shapes::Shapes;
+pub use crate::template::Holes;
