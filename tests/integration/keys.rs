@@ -1,5 +1,6 @@
 //! The options for real schemas, where the generated tests do not reach.
 
+use crate::support::wire::{message, query};
 use crate::support::{BLOG, Database, eventually, in_both_protocols};
 
 const FOLLOW: &str = "chain = ['soft_delete', 'tenant']\nmiddleware.soft_delete.foreign_keys = 'follow'";
@@ -97,6 +98,41 @@ fn through_uses_the_keys_index() {
             trial.fails(sql, "42501");
         }
     });
+}
+
+#[test]
+fn a_generated_key_is_checked_by_what_it_is_made_of() {
+    let schema = format!(
+        "{BLOG} CREATE TABLE events (kind text, target bigint,
+            post_id bigint GENERATED ALWAYS AS (CASE kind WHEN 'post' THEN target END) STORED REFERENCES posts)"
+    );
+    in_both_protocols(&schema, &format!("{FOLLOW}\nmiddleware.tenant.through = ['events']"), |trial| {
+        trial.ok("INSERT INTO events VALUES ('post', 1)");
+        trial.fails("INSERT INTO events VALUES ('post', 3)", "42501");
+        trial.fails("UPDATE events SET target = 4", "23503");
+        let copy = [query("COPY events FROM STDIN"), message(b'd', b"post\t3\n"), message(b'c', b"")];
+        assert_eq!(trial.client.exchange(&copy.concat()).code(), "42501");
+        assert_eq!(trial.stored("SELECT post_id FROM events"), "1");
+    });
+}
+
+#[test]
+fn a_followed_delete_in_a_cte_returns_its_own_columns() {
+    let schema = family("ON DELETE CASCADE") + "; CREATE TABLE archive (id int, tenant_id int, at timestamptz)";
+    for chain in ["'ignored_columns', 'soft_delete', 'tenant'", "'ignored_columns', 'tenant', 'soft_delete'"] {
+        let config = format!(
+            "chain = [{chain}]\nmiddleware.soft_delete.foreign_keys = 'follow'\nmiddleware.ignored_columns.columns = 'posts.user_id'"
+        );
+        in_both_protocols(&schema, &config, |trial| {
+            let reply = trial.ok("WITH gone AS (DELETE FROM posts WHERE id = 2 RETURNING *) TABLE gone");
+            assert_eq!(reply.columns(), ["id", "tenant_id", "deleted_at"]);
+            trial.ok("WITH gone AS (DELETE FROM posts RETURNING id, tenant_id, now()) INSERT INTO archive TABLE gone");
+            assert_eq!(
+                trial.stored("SELECT id FROM archive UNION ALL SELECT id FROM comments WHERE deleted_at IS NULL"),
+                "1,5"
+            );
+        });
+    }
 }
 
 #[test]

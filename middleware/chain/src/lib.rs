@@ -67,4 +67,4 @@ pub use host::{
     OperatorKind, Plan, READ_ONLY_KEYS, Request, Scan, SchemaChange, Shapes, Step, View, Wanted, comment_pairs,
     guarded, step_aside_with,
 };
-use host::{CopyFill, Flaw, RowCap, Survey, Unread};
+use host::{CopyFill, Flaw, RowCap, Survey};

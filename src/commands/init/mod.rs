@@ -173,6 +173,7 @@ pub async fn run(place: Place, who: Who, registry: Registry) -> Result<(), Strin
     for guess in &draft.guesses {
         say(format!("  {}", printable(guess)));
     }
-    say(format!("Next: arelay audit --config {}", file.display()));
+    let database = desk.who.database.as_ref().map(|name| format!(" --database {name}")).unwrap_or_default();
+    say(format!("Next: arelay audit --config {}{database}", file.display()));
     Ok(())
 }

@@ -10,6 +10,8 @@ use arelay_arel::{
 };
 use arelay_chain::{Context, Refusal};
 
+use super::snippet::over;
+
 /// They are marked volatile, and give the same value twice.
 const STEADY: [&str; 2] = ["currval", "lastval"];
 
@@ -90,10 +92,12 @@ impl<'a> RowCheck<'a> {
     /// The check goes around one of the values, so it works in MERGE, in COPY and in a CTE too.
     pub fn add_to<'c: 'a>(mut self, table: &TableUse, edits: &mut Edits<'a>, context: &mut Context<'c>) -> Result<()> {
         let (Some(relation), schema) = (table.relation.clone(), context.schema()) else { return Ok(()) };
+        let details = schema.details(&relation);
+        self = self.on_sources(&relation, &details)?;
         if table.role == Role::CopyFrom {
             self = self.without_subqueries(&relation, context)?;
         }
-        let (names, details) = (self.columns.clone(), schema.details(&relation));
+        let names = self.columns.clone();
         let names: Vec<_> = names.iter().map(String::as_str).collect();
         let (role, alias) = (table.role, edits.unique_name());
         let checker = Rc::new(Checker { check: self, relation, details, schema, role, alias });
@@ -107,6 +111,30 @@ impl<'a> RowCheck<'a> {
         edits.inserted_rows(table, &names, move |row| on_insert.row(row, None));
         edits.assigned_rows(table, &names, move |row| checker.row(row, Some(&rows)));
         Ok(())
+    }
+
+    /// A generated column takes no value, so the check is on what it is computed from.
+    fn on_sources(self, relation: &Relation, details: &Details) -> Result<Self> {
+        let (mut columns, mut computed) = (Vec::new(), Vec::new());
+        for column in self.columns.iter().filter_map(|name| relation.column(name)) {
+            let formula = if column.generated { details.default_of(&column.name)? } else { None };
+            for source in formula.as_ref().map_or_else(|| vec![column.name.clone()], Expr::column_names) {
+                if !columns.contains(&source) {
+                    columns.push(source);
+                }
+            }
+            computed.extend(formula.map(|formula| (column.clone(), formula)));
+        }
+        if let Some((column, _)) = computed.first().filter(|_first| columns.is_empty()) {
+            return Err(cannot_check(column, "generated from no column"));
+        }
+        let passes = move |value: NewValue| {
+            (self.passes)(&|name| match computed.iter().find(|(column, _)| column.name == name) {
+                Some((column, formula)) => over(formula.clone(), "", value).typed_as(column),
+                None => value(name),
+            })
+        };
+        Ok(Self { columns, passes: Box::new(passes), may_keep: self.may_keep, failure: self.failure })
     }
 
     /// COPY's condition takes no subquery. `ts_rewrite` is the one function of every server that runs a query from
@@ -168,9 +196,6 @@ impl Checker<'_> {
             None if old.is_some() || columns.is_empty() => return Ok(()),
             None => 0,
         };
-        if columns[anchor].generated && !row.is_copied() {
-            return Err(cannot_check(columns[anchor], "generated"));
-        }
         let mut values = Vec::new();
         for column in &columns {
             let value = match (row.given(&column.name), old) {

@@ -9,7 +9,6 @@ use arelay_chain::{Context, Refusal};
 
 use super::Tenant;
 use crate::policy::row_check::RowCheck;
-use crate::policy::snippet::over;
 
 /// The expressions that one table's checks are made of.
 struct Checks {
@@ -84,20 +83,13 @@ impl Tenant {
 
         self.refuse_view_of_generated(table, schema)?;
         if column.is_some_and(|column| column.generated) {
-            // The column takes no value, so the check is on what it is computed from.
-            let computed = details.default_of(name)?.unwrap_or_else(Expr::null);
+            let (column, hint) = (name.to_owned(), format!("Give it values from which {name} is the context's."));
             let check = RowCheck {
-                columns: computed.column_names(),
-                passes: Box::new(move |value| typed(over(computed.clone(), "", value), sql_type.as_ref()).eq(&own)),
+                columns: vec![column.clone()],
+                passes: Box::new(move |value| value(&column).eq(&own)),
                 may_keep: None,
-                failure: context
-                    .raise(refusal("a new row").hint(format!("Give it values from which {name} is the context's."))),
+                failure: context.raise(refusal("a new row").hint(hint)),
             };
-            if check.columns.is_empty() {
-                return Err(Refusal::denied(format!(
-                    "{name} is generated from no column, so writes cannot be checked"
-                )));
-            }
             return Ok(check.add_to(table, edits, context)?);
         }
         if let Some(data) = edits.copy_column(table, name, statement) {
