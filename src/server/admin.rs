@@ -1,10 +1,17 @@
 //! `/healthz`, `/readyz` and `/metrics`: one GET for each connection, which is all that probes need.
 
-use std::io;
+use std::convert::Infallible;
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Full, Limited};
+use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode, client, server};
+use hyper_util::rt::TokioIo;
 
 use super::listener::Listener;
 use super::sessions::Seats;
@@ -12,38 +19,49 @@ use super::{Proxy, metrics};
 use crate::connect::{Address, Arrival};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+const MOST_CONNECTIONS: usize = 256;
+const LARGEST_REQUEST: usize = 16 << 10;
+
+type Failure = Box<dyn Error + Send + Sync>;
 
 pub async fn serve(listener: Listener, proxy: Arc<Proxy>) {
     let seats = Seats::default();
     loop {
         let (arrival, proxy) = (listener.accept().await, proxy.clone());
-        let Some(seat) = seats.take(256) else { continue };
-        tokio::spawn(async move { drop((tokio::time::timeout(TIMEOUT, respond(arrival, &proxy)).await, seat)) });
+        let Some(seat) = seats.take(MOST_CONNECTIONS) else { continue };
+        tokio::spawn(async move {
+            // A client that is slow, or that leaves, is no news.
+            let _ = tokio::time::timeout(TIMEOUT, serve_connection(arrival, &proxy)).await;
+            drop(seat);
+        });
     }
 }
 
-async fn respond(arrival: Arrival, proxy: &Proxy) -> io::Result<()> {
-    let mut stream = arrival.into_stream()?;
-    let mut lines = BufReader::with_capacity(1024, (&mut stream).take(16 << 10)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let mut words = request.split([' ', '?']);
-    let (method, path) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-    let (status, body) = match path {
-        _ if !matches!(method, "GET" | "HEAD") => ("405 Method Not Allowed", "use GET\n".to_owned()),
-        "/healthz" => ("200 OK", "ok\n".to_owned()),
-        "/readyz" if proxy.is_stopping() => ("503 Service Unavailable", "stopping\n".to_owned()),
-        "/readyz" if reaches_server(proxy).await => ("200 OK", "ok\n".to_owned()),
-        "/readyz" => ("503 Service Unavailable", "the server cannot be reached\n".to_owned()),
-        "/metrics" => ("200 OK", metrics::render(proxy)),
-        _ => ("404 Not Found", "there are /healthz, /readyz and /metrics\n".to_owned()),
+async fn serve_connection(arrival: Arrival, proxy: &Proxy) -> Result<(), Failure> {
+    let service = service_fn(|request| async move { Ok::<_, Infallible>(respond(request, proxy).await) });
+    let mut http = server::conn::http1::Builder::new();
+    http.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(LARGEST_REQUEST);
+    Ok(http.serve_connection(TokioIo::new(arrival.into_stream()?), service).await?)
+}
+
+async fn respond(request: Request<Incoming>, proxy: &Proxy) -> Response<Full<Bytes>> {
+    let line = |status, text: &str| (status, format!("{text}\n"));
+    let (status, body) = match request.uri().path() {
+        _ if ![Method::GET, Method::HEAD].contains(request.method()) => line(StatusCode::METHOD_NOT_ALLOWED, "use GET"),
+        "/healthz" => line(StatusCode::OK, "ok"),
+        "/readyz" if proxy.is_stopping() => line(StatusCode::SERVICE_UNAVAILABLE, "stopping"),
+        "/readyz" if reaches_server(proxy).await => line(StatusCode::OK, "ok"),
+        "/readyz" => line(StatusCode::SERVICE_UNAVAILABLE, "the server cannot be reached"),
+        "/metrics" => match metrics::render(proxy) {
+            Ok(page) => (StatusCode::OK, page),
+            Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        },
+        _ => line(StatusCode::NOT_FOUND, "there are /healthz, /readyz and /metrics"),
     };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    stream.write_all((head + if method == "HEAD" { "" } else { &body }).as_bytes()).await?;
-    stream.shutdown().await
+    let mut response = Response::new(Full::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
+    response
 }
 
 async fn reaches_server(proxy: &Proxy) -> bool {
@@ -65,14 +83,17 @@ pub async fn probe(address: &Address, path: &str) -> Result<(), String> {
         Address::Tcp(host, port) if host == "::" => Address::Tcp("::1".to_owned(), *port),
         other => other.clone(),
     };
-    let fetch = async {
-        let (mut stream, mut response) = (address.connect(TIMEOUT).await?, String::new());
-        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: arelay\r\n\r\n").as_bytes()).await?;
-        stream.take(4096).read_to_string(&mut response).await.map(|_| response)
-    };
-    let response = tokio::time::timeout(TIMEOUT, fetch).await.unwrap_or_else(|late| Err(late.into()));
-    match response.map_err(|error| format!("no answer from {address}: {error}"))? {
-        response if response.starts_with("HTTP/1.1 200") => Ok(()),
-        response => Err(response.lines().last().unwrap_or("no answer").to_owned()),
+    let answer = tokio::time::timeout(TIMEOUT, fetch(&address, path)).await.unwrap_or_else(|late| Err(late.into()));
+    match answer.map_err(|error| format!("no answer from {address}: {error}"))? {
+        (StatusCode::OK, _) => Ok(()),
+        (_, body) => Err(String::from_utf8_lossy(&body).trim_end().to_owned()),
     }
+}
+
+async fn fetch(address: &Address, path: &str) -> Result<(StatusCode, Bytes), Failure> {
+    let (mut sender, connection) =
+        client::conn::http1::handshake(TokioIo::new(address.connect(TIMEOUT).await?)).await?;
+    tokio::spawn(connection);
+    let response = sender.send_request(Request::get(path).header(HOST, "arelay").body(Empty::<Bytes>::new())?).await?;
+    Ok((response.status(), Limited::new(response.into_body(), 4096).collect().await?.to_bytes()))
 }

@@ -1,133 +1,152 @@
 //! Prometheus metrics. Every label's value comes from the configuration or from a fixed list.
+//!
+//! Most counts live with what they count, and a reload changes which middlewares there are. So each scrape fills a
+//! registry of its own.
 
-use std::fmt::Write;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use arelay_chain::host::{Counters, Shapes};
+use arelay_chain::Link;
+use arelay_chain::host::Shapes;
+use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, Result, TextEncoder};
 
 use super::Proxy;
-use super::faults::Faults;
 
-/// The upper bounds of the latency's buckets, in microseconds.
-const BUCKETS: [u64; 12] =
-    [100, 250, 500, 1_000, 2_500, 5_000, 10_000, 50_000, 250_000, 1_000_000, 10_000_000, u64::MAX];
+/// The upper bounds of the latency's buckets, in seconds.
+const BUCKETS: [f64; 11] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 10.0];
 
-#[derive(Default)]
 pub struct Metrics {
     pub accepted: AtomicU64,
     pub own_refusals: AtomicU64,
     pub reloads: AtomicU64,
     pub failed_reloads: AtomicU64,
-    latency: [AtomicU64; BUCKETS.len()],
-    latency_sum: AtomicU64,
-    /// The hits and misses of the shape caches that reloads have dropped.
-    retired: [AtomicU64; 2],
+    latency: Histogram,
+    /// Those of the shape caches that reloads have dropped.
+    retired_hits: AtomicU64,
+    retired_misses: AtomicU64,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let help = "From sending a query or a Sync to the server's ReadyForQuery.";
+        let latency = HistogramOpts::new("request_duration_seconds", help).buckets(BUCKETS.to_vec());
+        Self {
+            accepted: AtomicU64::default(),
+            own_refusals: AtomicU64::default(),
+            reloads: AtomicU64::default(),
+            failed_reloads: AtomicU64::default(),
+            latency: Histogram::with_opts(latency).expect("the name and the buckets are constants"),
+            retired_hits: AtomicU64::default(),
+            retired_misses: AtomicU64::default(),
+        }
+    }
 }
 
 impl Metrics {
     pub fn observe(&self, latency: Duration) {
-        let micros = latency.as_micros() as u64;
-        self.latency[BUCKETS.partition_point(|bound| *bound < micros)].fetch_add(1, Relaxed);
-        self.latency_sum.fetch_add(micros, Relaxed);
+        self.latency.observe(latency.as_secs_f64());
     }
 
     pub fn retire(&self, shapes: &Shapes) {
-        self.retired[0].fetch_add(shapes.hits.load(Relaxed), Relaxed);
-        self.retired[1].fetch_add(shapes.misses.load(Relaxed), Relaxed);
+        self.retired_hits.fetch_add(shapes.hits.load(Relaxed), Relaxed);
+        self.retired_misses.fetch_add(shapes.misses.load(Relaxed), Relaxed);
     }
 }
 
-struct Page(String);
+struct Page(Registry);
 
 impl Page {
-    fn family<V: std::fmt::Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, V)>) {
-        let kind = match name {
-            _ if name.ends_with("_total") => "counter",
-            _ if name.ends_with("_seconds") => "histogram",
-            _ => "gauge",
-        };
-        let _ = writeln!(self.0, "# HELP arelay_{name} {help}\n# TYPE arelay_{name} {kind}");
-        for (labels, value) in samples {
-            let _ = writeln!(self.0, "arelay_{name}{labels} {value}");
-        }
+    fn counters(&self, name: &str, help: &str, labels: &[&str]) -> Result<IntCounterVec> {
+        let family = IntCounterVec::new(Opts::new(name, help), labels)?;
+        self.0.register(Box::new(family.clone()))?;
+        Ok(family)
     }
 
-    fn single(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, help, [(String::new(), value)]);
+    fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> Result<IntGaugeVec> {
+        let family = IntGaugeVec::new(Opts::new(name, help), labels)?;
+        self.0.register(Box::new(family.clone()))?;
+        Ok(family)
+    }
+
+    fn counter(&self, name: &str, help: &str, count: u64) -> Result<()> {
+        self.counters(name, help, &[])?.get_metric_with_label_values::<&str>(&[])?.inc_by(count);
+        Ok(())
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: u64) -> Result<()> {
+        self.gauges(name, help, &[])?.get_metric_with_label_values::<&str>(&[])?.set(value as i64);
+        Ok(())
+    }
+
+    fn add_process(&self, proxy: &Proxy) -> Result<()> {
+        let (metrics, config) = (&proxy.metrics, proxy.config());
+        self.0.register(Box::new(metrics.latency.clone()))?;
+        self.gauge("connections", "Clients that are connected.", proxy.clients.taken() as u64)?;
+        self.counter("connections_total", "Connections accepted.", metrics.accepted.load(Relaxed))?;
+        self.counter("reloads_total", "Configurations reloaded.", metrics.reloads.load(Relaxed))?;
+        self.counter("failed_reloads_total", "Reloads that met a faulty file.", metrics.failed_reloads.load(Relaxed))?;
+        let help = "Statements refused by arelay itself, and not by a middleware.";
+        self.counter("own_refusals_total", help, metrics.own_refusals.load(Relaxed))?;
+
+        let hits = metrics.retired_hits.load(Relaxed) + config.shapes.hits.load(Relaxed);
+        let misses = metrics.retired_misses.load(Relaxed) + config.shapes.misses.load(Relaxed);
+        self.counter("shape_cache_hits_total", "Statements whose shape was known.", hits)?;
+        self.counter("shape_cache_misses_total", "Statements whose shape was new.", misses)?;
+        self.gauge("shape_cache_entries", "Entries in the shape cache.", config.shapes.entries() as u64)?;
+        self.gauge("shape_cache_bytes", "The size of the shape cache.", config.shapes.bytes())
+    }
+
+    fn add_middlewares(&self, proxy: &Proxy, links: &[Link]) -> Result<()> {
+        let by_name = ["middleware"];
+        let rewrites = self.counters("rewrites_total", "Executions that a middleware changed.", &by_name)?;
+        let refusals = self.counters("refusals_total", "Statements that a middleware refused.", &by_name)?;
+        let findings = self.counters(
+            "shadow_findings_total",
+            "What a middleware in shadow would have done.",
+            &["middleware", "outcome"],
+        )?;
+        let standing =
+            self.gauges("policy_faults", "Faults that a middleware's options have now, in all databases.", &by_name)?;
+        let found =
+            self.counters("policy_faults_total", "Faults that have been found in a middleware's options.", &by_name)?;
+        for link in links {
+            let (name, counters) = (&*link.name, &link.counters);
+            rewrites.with_label_values(&[name]).inc_by(counters.rewrites.load(Relaxed));
+            refusals.with_label_values(&[name]).inc_by(counters.refusals.load(Relaxed));
+            findings.with_label_values(&[name, "rewrite"]).inc_by(counters.shadow_rewrites.load(Relaxed));
+            findings.with_label_values(&[name, "refusal"]).inc_by(counters.shadow_refusals.load(Relaxed));
+            standing.with_label_values(&[name]).set(proxy.faults.standing(name) as i64);
+            found.with_label_values(&[name]).inc_by(proxy.faults.found(name));
+        }
+        Ok(())
+    }
+
+    /// One of the counters that middlewares keep themselves. Each sample has a middleware, a reason and a count.
+    fn add_own(&self, name: &str, samples: &[(&str, &str, u64)]) -> Result<()> {
+        let width = if samples.iter().all(|(_, reason, _)| reason.is_empty()) { 1 } else { 2 };
+        let family = self.counters(name, "Counted by a middleware.", &["middleware", "reason"][..width])?;
+        for (middleware, reason, count) in samples {
+            family.with_label_values(&[middleware, reason][..width]).inc_by(*count);
+        }
+        Ok(())
     }
 }
 
-pub fn render(proxy: &Proxy) -> String {
-    let (metrics, config, mut page) = (&proxy.metrics, proxy.config(), Page(String::new()));
-    page.single("connections", "Clients that are connected.", proxy.clients.taken() as u64);
-    page.single("connections_total", "Connections accepted.", metrics.accepted.load(Relaxed));
-    page.single("reloads_total", "Configurations reloaded.", metrics.reloads.load(Relaxed));
-    page.single("failed_reloads_total", "Reloads that met a faulty file.", metrics.failed_reloads.load(Relaxed));
-    page.single(
-        "own_refusals_total",
-        "Statements refused by arelay itself, and not by a middleware.",
-        metrics.own_refusals.load(Relaxed),
-    );
-
-    let (mut count, mut samples) = (0, Vec::new());
-    for (bound, bucket) in BUCKETS.iter().zip(&metrics.latency) {
-        count += bucket.load(Relaxed);
-        let bound = if *bound == u64::MAX { "+Inf".to_owned() } else { (*bound as f64 / 1e6).to_string() };
-        samples.push((format!("_bucket{{le=\"{bound}\"}}"), count as f64));
-    }
-    samples.extend([
-        ("_sum".to_owned(), metrics.latency_sum.load(Relaxed) as f64 / 1e6),
-        ("_count".to_owned(), count as f64),
-    ]);
-    page.family("request_duration_seconds", "From sending a query or a Sync to the server's ReadyForQuery.", samples);
-
-    let each = |more: &'static str, counter: fn(&Counters) -> &AtomicU64| {
-        config
-            .links
-            .iter()
-            .map(move |link| (format!("{{middleware=\"{}\"{more}}}", link.name), counter(&link.counters).load(Relaxed)))
-    };
-    page.family("rewrites_total", "Executions that a middleware changed.", each("", |counters| &counters.rewrites));
-    page.family("refusals_total", "Statements that a middleware refused.", each("", |counters| &counters.refusals));
-    let findings = each(",outcome=\"rewrite\"", |counters| &counters.shadow_rewrites)
-        .chain(each(",outcome=\"refusal\"", |counters| &counters.shadow_refusals));
-    page.family("shadow_findings_total", "What a middleware in shadow would have done.", findings);
-
-    let faults = |count: fn(&Faults, &str) -> u64| {
-        config
-            .links
-            .iter()
-            .map(move |link| (format!("{{middleware=\"{}\"}}", link.name), count(&proxy.faults, &link.name)))
-    };
-    page.family(
-        "policy_faults",
-        "Faults that a middleware's options have now, in all databases.",
-        faults(Faults::standing),
-    );
-    page.family("policy_faults_total", "Faults that have been found in a middleware's options.", faults(Faults::found));
-
-    let shapes = &config.shapes;
-    page.single(
-        "shape_cache_hits_total",
-        "Statements whose shape was known.",
-        metrics.retired[0].load(Relaxed) + shapes.hits.load(Relaxed),
-    );
-    page.single(
-        "shape_cache_misses_total",
-        "Statements whose shape was new.",
-        metrics.retired[1].load(Relaxed) + shapes.misses.load(Relaxed),
-    );
-    page.single("shape_cache_entries", "Entries in the shape cache.", shapes.entries() as u64);
-    page.single("shape_cache_bytes", "The size of the shape cache.", shapes.bytes());
-
-    let mut own = std::collections::BTreeMap::<_, Vec<_>>::new();
+pub fn render(proxy: &Proxy) -> Result<String> {
+    let (page, config) = (Page(Registry::new_custom(Some("arelay".to_owned()), None)?), proxy.config());
+    page.add_process(proxy)?;
+    page.add_middlewares(proxy, &config.links)?;
+    let mut own = BTreeMap::<_, Vec<_>>::new();
     for link in &config.links {
         for (name, reason, count) in link.middleware.counters() {
-            let reason = if reason.is_empty() { String::new() } else { format!(",reason=\"{reason}\"") };
-            own.entry(name).or_default().push((format!("{{middleware=\"{}\"{reason}}}", link.name), count));
+            own.entry(name).or_default().push((&*link.name, reason, count));
         }
     }
-    own.into_iter().for_each(|(name, samples)| page.family(name, "Counted by a middleware.", samples));
-    page.0
+    for (name, samples) in own {
+        if let Err(error) = page.add_own(name, &samples) {
+            tracing::warn!("a middleware's counter {name} is left out of /metrics: {error}");
+        }
+    }
+    TextEncoder::new().encode_to_string(&page.0.gather())
 }
