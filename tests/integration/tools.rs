@@ -191,6 +191,7 @@ fn tenants_share_a_poolers_two_connections() {
 }
 
 #[test]
+#[ignore = "an older PgBouncer loses the pipeline, so `make test-pooled` runs it"]
 fn a_pooler_lets_each_refusal_of_a_pipeline_through() {
     let database = Database::new(BLOG);
     let pooler = Pooler::start(database.port, 1);
