@@ -1,5 +1,6 @@
 import os
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from urllib.parse import urlsplit
 
 import django
@@ -14,15 +15,21 @@ django.setup()
 
 
 # docs: start
+current_tenant = ContextVar("tenant", default="")
+
+
 @contextmanager
 def as_tenant(tenant):
-    with transaction.atomic(), connection.cursor() as cursor:
-        cursor.execute("SELECT current_setting('arelay.tenant_id', true)")
-        outer = cursor.fetchone()[0] or ""
-        cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [str(tenant)])
-        yield
-        if not connection.needs_rollback:
-            cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [outer])
+    outer = current_tenant.get()
+    current_tenant.set(str(tenant))
+    try:
+        with transaction.atomic(), connection.cursor() as cursor:
+            cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [str(tenant)])
+            yield
+            if not connection.needs_rollback:
+                cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [outer])
+    finally:
+        current_tenant.set(outer)
 # docs: end
 
 

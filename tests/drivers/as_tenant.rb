@@ -2,6 +2,7 @@ require "active_record"
 
 # docs: start
 def use_tenant(tenant)
+  Thread.current.thread_variable_set(:tenant, tenant)
   connection = ActiveRecord::Base.connection
   connection.clear_query_cache
   connection.execute("SET arelay.tenant_id = #{connection.quote(tenant.to_s)}")
@@ -11,13 +12,11 @@ rescue ActiveRecord::StatementInvalid => error
 end
 
 def as_tenant(tenant)
-  outer = ActiveRecord::Base.connection.execute("SELECT current_setting('arelay.tenant_id', true)").getvalue(0, 0)
-  begin
-    use_tenant(tenant)
-    yield
-  ensure
-    use_tenant(outer)
-  end
+  outer = Thread.current.thread_variable_get(:tenant)
+  use_tenant(tenant)
+  yield
+ensure
+  use_tenant(outer)
 end
 # docs: end
 
