@@ -12,7 +12,7 @@ use crate::connect::Address;
 use crate::protocol::startup::First;
 use crate::protocol::{self, backend};
 use crate::server::Proxy;
-use crate::session::{Client, Session};
+use crate::session::{Dedicated, Identity};
 
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "chain = ['soft_delete', 'tenant', 'limit']\ncontext.tenant_id = { default = '1', comment = true }";
@@ -20,8 +20,8 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     Config::parse(text, &sources, None).expect("the configuration is valid")
 });
 
-fn client(settings: Vec<(String, String)>) -> Client {
-    Client::new(CONFIG.clone(), "user", "database", String::new(), settings)
+fn client(settings: Vec<(String, String)>) -> Identity {
+    Identity::new(CONFIG.clone(), "user", "database", String::new(), settings)
 }
 
 /// The proxy's own settings never reach the server, and what does reach it is a valid message.
@@ -82,9 +82,11 @@ async fn serve(mut stream: DuplexStream, mut whims: u64) -> std::io::Result<()> 
         let has = |text: &str| memchr::memmem::find(&body, text.as_bytes()).is_some();
         whims = whims.rotate_right(3);
         if matches!(tag, b'S' | b'Q' | b'F') && !(skipping && tag != b'S') {
-            (0..=body.iter().filter(|byte| **byte == b';').count())
-                .filter(|_| tag == b'Q')
-                .for_each(|_| backend::complete(&mut out, b"SELECT 0"));
+            if tag == b'Q' {
+                for _ in body.split(|byte| *byte == b';') {
+                    backend::complete(&mut out, "SELECT 0");
+                }
+            }
             backend::ready(&mut out, b"IITE"[whims as usize % 4]);
             skipping = false;
         } else if !skipping && b"PBDEC".contains(&tag) && (whims % 8 == 7 || has("refused by arelay")) {
@@ -94,13 +96,14 @@ async fn serve(mut stream: DuplexStream, mut whims: u64) -> std::io::Result<()> 
             match tag {
                 b'P' => {
                     answer = if has("arelay: session") { r#"[["public"], [""]]"# } else { CATALOG };
-                    backend::empty(&mut out, b'1');
+                    backend::parse_complete(&mut out);
                 }
-                b'B' | b'C' => backend::empty(&mut out, tag - b'B' + b'2'),
+                b'B' => backend::bind_complete(&mut out),
+                b'C' => protocol::frame(&mut out, b'3', |_| {}),
                 b'D' => backend::fields(&mut out, &[arelay_chain::Field::new("a", 25)], Default::default()),
                 b'E' => {
                     backend::row(&mut out, &vec![Some(answer.into())]);
-                    backend::complete(&mut out, b"SELECT 1");
+                    backend::complete(&mut out, "SELECT 1");
                 }
                 _ => {}
             }
@@ -118,16 +121,12 @@ pub fn session(data: &[u8]) {
         if *tag == 0 { input.extend(body) } else { protocol::frame(&mut input, *tag, |out| out.extend(body)) }
     }
     let ((near, mut far), (ours, theirs)) = (tokio::io::duplex(1 << 24), tokio::io::duplex(1 << 16));
-    let mut session = Session::new(
-        Proxy::new(CONFIG.clone(), false),
-        client(Vec::new()),
-        Box::new(near),
-        Box::new(ours),
-        Address::Unix("".into()),
-    );
+    let source = Dedicated::new(Box::new(ours), Address::Unix("".into()));
+    let session =
+        crate::session::run(Proxy::new(CONFIG.clone(), false), Box::new(client(Vec::new())), Box::new(near), source);
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {
         tokio::spawn(serve(theirs, u64::from_le_bytes(*whims)));
         far.write_all(&input).await.and(far.shutdown().await).expect("the buffer has room");
-        tokio::time::timeout(std::time::Duration::from_secs(10), session.run()).await.expect("the session is stuck");
+        tokio::time::timeout(std::time::Duration::from_secs(10), session).await.expect("the session is stuck");
     });
 }

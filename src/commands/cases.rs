@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use arelay_arel::Statement;
 use arelay_chain::read_text;
 
-use super::desk::{Desk, Who, pair, statements};
+use super::dry_run::{DryRun, Who, pair, statements};
 use super::explain::diff;
 use super::{note, say};
 
@@ -70,14 +70,14 @@ impl Case {
     }
 
     /// What is wrong, if anything.
-    async fn run(&self, desk: &mut Desk, who: Who) -> Result<(), String> {
+    async fn run(&self, dry_run: &mut DryRun, who: Who) -> Result<(), String> {
         let (found, refused) = (statements(&self.sql), self.directive("refused"));
         let (before, after) = match (found.as_slice(), refused.or(self.directive("unchanged"))) {
             ([before], Some(_)) => (before, before),
             ([before, after], None) => (before, after),
             _ => return Err("  a case is two statements, or one with -- unchanged or -- refused: CODE".to_owned()),
         };
-        let explained = desk.explain(before, &self.client(who)?).await?;
+        let explained = dry_run.explain(before, &self.client(who)?).await?;
         match (explained.as_ref().and_then(|explained| explained.result()), refused) {
             (Err(refusal), Some(expected)) => {
                 let (code, words) = expected.split_once(' ').unwrap_or((expected, ""));
@@ -97,17 +97,17 @@ impl Case {
     }
 }
 
-pub async fn run(mut desk: Desk, files: &[PathBuf]) -> Result<(), String> {
+pub async fn run(mut dry_run: DryRun, files: &[PathBuf]) -> Result<(), String> {
     let (mut passed, mut failed) = (0, 0);
     for file in files {
-        let (mut who, counted) = (desk.who.clone(), passed + failed);
+        let (mut who, counted) = (dry_run.who.clone(), passed + failed);
         for case in read_cases(&read_text(file)?) {
             // Directives without SQL hold for the rest of the file.
             if case.sql.trim().is_empty() {
                 who = case.client(who).map_err(|problem| format!("{}:{}: {problem}", file.display(), case.line))?;
                 continue;
             }
-            match case.run(&mut desk, who.clone()).await {
+            match case.run(&mut dry_run, who.clone()).await {
                 Ok(()) => passed += 1,
                 Err(difference) => {
                     failed += 1;
@@ -119,7 +119,7 @@ pub async fn run(mut desk: Desk, files: &[PathBuf]) -> Result<(), String> {
             return Err(format!("{} has no cases", file.display()));
         }
     }
-    if let Some(reason) = desk.offline() {
+    if let Some(reason) = dry_run.offline() {
         note(format!("The catalog could not be read ({reason}), so tables were taken by name."));
     }
     say(format!("{passed} passed, {failed} failed"));

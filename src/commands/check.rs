@@ -2,22 +2,22 @@
 
 use arelay_chain::Link;
 
-use super::desk::Desk;
+use super::dry_run::DryRun;
 use super::{note, say};
 
 fn names(links: &[Link]) -> String {
     links.iter().map(|link| &*link.name).collect::<Vec<_>>().join(", ")
 }
 
-pub async fn run(mut desk: Desk) -> Result<(), String> {
-    let (config, database) = (desk.config.clone(), desk.database());
+pub async fn run(mut dry_run: DryRun) -> Result<(), String> {
+    let (config, database) = (dry_run.config.clone(), dry_run.database());
     let file = config.name();
     config.warnings().for_each(note);
     let mut links = config.links_in(&database);
     links.extend(config.unused.iter().cloned());
     links.retain(Link::needs_inspection);
     let mut faults = Vec::new();
-    for (link, flaws) in desk.inspect(&links).await? {
+    for (link, flaws) in dry_run.inspect(&links).await? {
         for flaw in flaws.iter() {
             let (line, name, message) = (flaw.line(), &link.name, flaw.message());
             if flaw.is_fault() {
@@ -43,7 +43,7 @@ pub async fn run(mut desk: Desk) -> Result<(), String> {
     }
     let chain = if config.chain.links().is_empty() { "empty".to_owned() } else { config.chain.to_string() };
     let summary = format!("Chain: {chain}. Rules: {}.", config.rules.len());
-    match desk.offline() {
+    match dry_run.offline() {
         Some(reason) => say(format!(
             "{file} loads, but the tables and columns of {} were not checked, because the catalog could not be read: {reason}\n{summary}",
             names(&links)

@@ -7,7 +7,7 @@ use arelay_chain::{Refusal, Registry};
 use clap::Args;
 use similar::{ChangeTag, TextDiff};
 
-use super::desk::{Desk, Explained, Who, statements};
+use super::dry_run::{DryRun, Explained, Who, statements};
 use super::{Place, is_coloured, note, say};
 
 #[derive(Args)]
@@ -54,13 +54,13 @@ fn describe(refusal: &Refusal) -> String {
 impl Explain {
     pub async fn run(self, registry: Registry) -> Result<(), String> {
         let mut text = self.sql.filter(|sql| sql != "-").unwrap_or_default();
-        let mut desk = Desk::new(self.place.load(registry)?, self.who.clone());
+        let mut dry_run = DryRun::new(self.place.load(registry)?, self.who.clone());
         if text.is_empty() {
             std::io::stdin().read_to_string(&mut text).map_err(|error| format!("cannot read the SQL: {error}"))?;
         }
         let (found, mut refusals) = (statements(text.trim_start_matches('\u{feff}')), Vec::new());
         for (index, sql) in found.iter().enumerate() {
-            let explained = desk.explain(sql, &self.who).await?;
+            let explained = dry_run.explain(sql, &self.who).await?;
             if let Some(explained) = explained.as_ref().ok().filter(|_| !self.dot) {
                 say(format!("{}chain: {}", if index > 0 { "\n" } else { "" }, explained.chain));
                 show_steps(explained);
@@ -84,7 +84,7 @@ impl Explain {
                 Err(refusal) => refusals.push(format!("refused: {}", describe(refusal))),
             }
         }
-        if let Some(reason) = desk.offline() {
+        if let Some(reason) = dry_run.offline() {
             note(format!(
                 "The catalog could not be read ({reason}), so tables were taken by name and assumed to have the columns that policies look for."
             ));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arelay_arel::{Relation, TableName};
 use serde::Deserialize;
 
-use super::desk::Desk;
+use super::dry_run::DryRun;
 
 /// Reading all at once could pass the limit on a result's size.
 const RELATIONS_AT_ONCE: usize = 2_000;
@@ -26,22 +26,22 @@ pub struct Routine {
 }
 
 /// Tables and views, by schema and name. A partition goes with its table.
-pub async fn relations(desk: &mut Desk) -> Result<Vec<Arc<Relation>>, String> {
+pub async fn relations(dry_run: &mut DryRun) -> Result<Vec<Arc<Relation>>, String> {
     let sql = format!(
         "SELECT n.nspname AS schema, o.relname AS name FROM pg_catalog.pg_class o
         JOIN pg_catalog.pg_namespace n ON n.oid = o.relnamespace
         WHERE o.relkind = ANY ('{{r,p,v,m,f}}') AND o.relpersistence <> 't' AND NOT o.relispartition AND {OWN} ORDER BY 1, 2"
     );
-    let (names, mut all): (Vec<TableName>, _) = (desk.rows(&sql).await?, Vec::new());
+    let (names, mut all): (Vec<TableName>, _) = (dry_run.rows(&sql).await?, Vec::new());
     for some in names.chunks(RELATIONS_AT_ONCE) {
         all.extend(
-            desk.with_schema(|schema| some.iter().filter_map(|name| schema.table(name)).collect::<Vec<_>>()).await?,
+            dry_run.with_schema(|schema| some.iter().filter_map(|name| schema.table(name)).collect::<Vec<_>>()).await?,
         );
     }
     Ok(all)
 }
 
-pub async fn routines(desk: &mut Desk) -> Result<Vec<Routine>, String> {
+pub async fn routines(dry_run: &mut DryRun) -> Result<Vec<Routine>, String> {
     let sql = format!(
         "WITH triggers AS (
             SELECT g.tgfoid, pg_catalog.array_agg(pg_catalog.concat(g.tgname, ' on ', c.relname) ORDER BY c.relname) AS names
@@ -54,5 +54,5 @@ pub async fn routines(desk: &mut Desk) -> Result<Vec<Routine>, String> {
         JOIN pg_catalog.pg_language l ON l.oid = o.prolang LEFT JOIN triggers t ON t.tgfoid = o.oid
         WHERE l.lanname <> ALL ('{{c,internal}}') AND {OWN} ORDER BY n.nspname, o.proname, o.oid"
     );
-    desk.rows(&sql).await
+    dry_run.rows(&sql).await
 }

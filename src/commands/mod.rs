@@ -3,7 +3,7 @@
 mod audit;
 mod cases;
 mod check;
-mod desk;
+mod dry_run;
 mod explain;
 mod init;
 mod inventory;
@@ -16,7 +16,7 @@ use std::sync::Arc;
 use arelay_chain::Registry;
 use clap::{Args, CommandFactory, Parser};
 
-use self::desk::{Desk, Who};
+use self::dry_run::{DryRun, Who};
 use crate::config::{Config, Sources};
 use crate::server;
 
@@ -128,9 +128,8 @@ pub fn main(registry: Registry) -> ExitCode {
     // A binary with a logger of its own keeps that.
     let _ = logger.with_ansi(is_coloured(std::io::stderr())).log_internal_errors(false).try_init();
     let run = move || {
-        // The workers run on its spare threads, and limit those themselves.
         let mut builder = tokio::runtime::Builder::new_current_thread();
-        builder.max_blocking_threads(1 << 20).thread_stack_size(arelay_arel::STACK_BYTES).thread_name("arelay-worker");
+        builder.thread_stack_size(arelay_arel::STACK_BYTES).thread_name("arelay");
         let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
         let result = runtime.block_on(command.run(registry));
         runtime.shutdown_background();
@@ -156,11 +155,11 @@ impl Command {
                 let sources = place.sources(registry, listen);
                 server::run(Config::load(&sources, None)?, sources).await
             }
-            Self::Check { place, who } => check::run(Desk::new(place.load(registry)?, who)).await,
+            Self::Check { place, who } => check::run(DryRun::new(place.load(registry)?, who)).await,
             Self::Init { place, who } => init::run(place, who, registry).await,
-            Self::Audit { place, who, format } => audit::run(Desk::new(place.load(registry)?, who), format).await,
+            Self::Audit { place, who, format } => audit::run(DryRun::new(place.load(registry)?, who), format).await,
             Self::Explain(explain) => explain.run(registry).await,
-            Self::Test { place, who, files } => cases::run(Desk::new(place.load(registry)?, who), &files).await,
+            Self::Test { place, who, files } => cases::run(DryRun::new(place.load(registry)?, who), &files).await,
             Self::Health { place, ready } => {
                 let address = Config::admin_address(&place.sources(registry, None))?;
                 server::probe(&address, if ready { "/readyz" } else { "/healthz" }).await.map(|()| say("ok"))

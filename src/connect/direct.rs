@@ -1,9 +1,10 @@
 //! A connection of the proxy's own, for verifiers and for the catalog in `check` and `explain`.
 
 use arelay_chain::{Question, Rows};
+use pgwire::messages::terminate::Terminate;
 
 use super::scram::Secret;
-use super::{Failure, Stream, read_frame, upstream, write};
+use super::{Failure, Stream, read_frame, upstream, write, write_message};
 use crate::config::Config;
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::encoding::Encoding;
@@ -29,8 +30,11 @@ impl Direct {
 
     pub async fn ask(&mut self, questions: &[Question]) -> Result<Vec<Rows>, Failure> {
         let mut out = Vec::new();
-        questions.iter().for_each(|question| frontend::question(&mut out, question.sql.as_bytes(), question));
-        write(&mut self.0, &[&out, frontend::SYNC].concat()).await?;
+        for question in questions {
+            frontend::question(&mut out, question.sql.as_bytes(), question);
+        }
+        frontend::sync(&mut out);
+        write(&mut self.0, &out).await?;
         self.results().await
     }
 
@@ -47,7 +51,7 @@ impl Direct {
                     fields: backend::decode_fields(body, Encoding::Utf8).unwrap_or_default(),
                     rows: Vec::new(),
                 }),
-                b'D' => results.last_mut().into_iter().for_each(|result| result.rows.extend(backend::decode_row(body))),
+                b'D' if let Some(result) = results.last_mut() => result.rows.extend(backend::decode_row(body)),
                 _ => {}
             }
         }
@@ -57,7 +61,7 @@ impl Direct {
 impl Drop for Direct {
     /// Says goodbye if that takes no waiting, so that the server logs nothing.
     fn drop(&mut self) {
-        let _ = std::pin::pin!(write(&mut self.0, frontend::TERMINATE))
+        let _ = std::pin::pin!(write_message(&mut self.0, Terminate::new()))
             .poll(&mut std::task::Context::from_waker(std::task::Waker::noop()));
     }
 }

@@ -15,7 +15,7 @@ use crate::protocol::backend::ErrorResponse;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::{First, LONGEST_STARTUP, Startup, cancel_request, clipped};
 use crate::server::{Proxy, Seat};
-use crate::session::{Client, Session};
+use crate::session::{self, Dedicated, Identity};
 
 struct Greeting {
     proxy: Arc<Proxy>,
@@ -29,17 +29,17 @@ struct Greeting {
 }
 
 enum Outcome {
-    Session(Box<Session>),
+    Session(Box<Identity>, Dedicated),
     Replication(Stream),
     Done,
 }
 
 pub async fn serve(proxy: Arc<Proxy>, arrival: Arrival, visitor: Seat) {
     // Boxed, so that a session does not carry the memory that logging in took.
-    let Some((outcome, mut client, _seat)) = Box::pin(greet(proxy, arrival)).await else { return };
+    let Some((outcome, mut client, _seat)) = Box::pin(greet(proxy.clone(), arrival)).await else { return };
     drop(visitor);
     match outcome {
-        Outcome::Session(mut session) => session.run().await,
+        Outcome::Session(identity, source) => session::run(proxy, identity, client, source).await,
         Outcome::Replication(mut server) => {
             drop(Box::pin(tokio::io::copy_bidirectional(&mut client, &mut server)).await)
         }
@@ -154,10 +154,11 @@ impl Greeting {
         let full =
             || Refusal::new("53300", "sorry, too many clients already").hint("Raise connections in arelay's [limits].");
         self.seat = Some(self.proxy.clients.take(config.limits.connections).ok_or_else(full)?);
-        let mut who = Client::new(config.clone(), &user, &database, self.address.clone(), startup.take_settings());
+        let mut identity =
+            Identity::new(config.clone(), &user, &database, self.address.clone(), startup.take_settings());
         let server = self.authenticate(&mut startup, [clipped(&user), clipped(&database)]).await?;
         // Only now, so that nothing of the configuration shows to someone who cannot log in.
-        let chain = who.admit()?;
+        let chain = identity.admit()?;
         if startup.is_replication() && chain.has_locked() {
             let refusal = Refusal::denied("a replication connection would bypass the chain's locked middlewares");
             return Err(refusal
@@ -168,8 +169,7 @@ impl Greeting {
         if startup.is_replication() {
             return Ok(Outcome::Replication(server.stream));
         }
-        let client = std::mem::replace(&mut self.client, nothing());
-        Ok(Outcome::Session(Box::new(Session::new(self.proxy.clone(), who, client, server.stream, server.address))))
+        Ok(Outcome::Session(Box::new(identity), Dedicated::new(server.stream, server.address)))
     }
 
     async fn authenticate(&mut self, startup: &mut Startup, names: [&str; 2]) -> Result<Server, Failure> {

@@ -28,21 +28,20 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
 pub type Stream = Box<dyn Io>;
 
-/// A connection that no event loop has yet.
+/// A connection that no runtime has yet.
 pub enum Arrival {
     Tcp(std::net::TcpStream),
     Unix(std::os::unix::net::UnixStream),
 }
 
 impl Arrival {
-    /// Gives it to the loop that runs the calling task.
+    /// Gives it to the runtime that runs the calling task.
     pub fn into_stream(self) -> io::Result<Stream> {
-        Ok(match self {
-            Self::Tcp(stream) if Socket::is_available() => Box::new(Socket::new(stream.into())?),
-            Self::Unix(stream) if Socket::is_available() => Box::new(Socket::new(stream.into())?),
-            Self::Tcp(stream) => Box::new(TcpStream::from_std(stream)?),
-            Self::Unix(stream) => Box::new(UnixStream::from_std(stream)?),
-        })
+        let socket = match self {
+            Self::Tcp(stream) => stream.into(),
+            Self::Unix(stream) => stream.into(),
+        };
+        Ok(Box::new(Socket::new(socket)?))
     }
 }
 

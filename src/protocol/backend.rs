@@ -4,20 +4,38 @@ use std::borrow::Cow;
 
 use arelay_chain::{Field, Refusal, Row};
 use bytes::BufMut;
+use pgwire::messages::data::{NoData, ParameterDescription};
+use pgwire::messages::extendedquery::{BindComplete, ParseComplete, PortalSuspended};
+use pgwire::messages::response::{CommandComplete, ReadyForQuery, TransactionStatus};
 
 use super::encoding::Encoding;
-use super::{Reader, frame, put_text, put_value};
+use super::{Reader, frame, put, put_text, put_value};
 
-pub fn empty(out: &mut Vec<u8>, tag: u8) {
-    frame(out, tag, |_| {});
+/// Drivers take a longer CommandComplete for a broken stream.
+const LONGEST_TAG: usize = 29_000;
+
+pub fn parse_complete(out: &mut Vec<u8>) {
+    put(out, ParseComplete::new());
+}
+
+pub fn bind_complete(out: &mut Vec<u8>) {
+    put(out, BindComplete::new());
+}
+
+pub fn no_data(out: &mut Vec<u8>) {
+    put(out, NoData::new());
+}
+
+pub fn portal_suspended(out: &mut Vec<u8>) {
+    put(out, PortalSuspended::new());
 }
 
 pub fn ready(out: &mut Vec<u8>, status: u8) {
-    frame(out, b'Z', |out| out.push(status));
+    put(out, ReadyForQuery::new(status.try_into().unwrap_or(TransactionStatus::Error)));
 }
 
-pub fn complete(out: &mut Vec<u8>, tag: &[u8]) {
-    frame(out, b'C', |out| put_text(out, tag));
+pub fn complete(out: &mut Vec<u8>, tag: &str) {
+    put(out, CommandComplete::new(tag[..tag.floor_char_boundary(LONGEST_TAG)].to_owned()));
 }
 
 pub fn decode_fields(body: &[u8], encoding: Encoding) -> Option<Vec<Field>> {
@@ -56,15 +74,14 @@ pub fn decode_row(body: &[u8]) -> Option<Row> {
 pub fn row(out: &mut Vec<u8>, row: &Row) {
     frame(out, b'D', |out| {
         out.put_u16(row.len() as u16);
-        row.iter().for_each(|value| put_value(out, value.as_deref()));
+        for value in row {
+            put_value(out, value.as_deref());
+        }
     });
 }
 
-pub fn parameter_types(out: &mut Vec<u8>, types: &[u32]) {
-    frame(out, b't', |out| {
-        out.put_u16(types.len() as u16);
-        types.iter().for_each(|oid| out.put_u32(*oid));
-    });
+pub fn parameter_types(out: &mut Vec<u8>, types: Vec<u32>) {
+    put(out, ParameterDescription::new(types));
 }
 
 /// An ErrorResponse: its fields, each under its letter.
@@ -107,6 +124,10 @@ impl ErrorResponse {
 
     pub fn code(&self) -> Cow<'_, str> {
         self.text(b'C')
+    }
+
+    pub fn position(&self) -> Option<usize> {
+        self.text(b'P').parse().ok()
     }
 
     pub fn is_fatal(&self) -> bool {

@@ -2,15 +2,30 @@
 
 use arelay_chain::Question;
 use bytes::BufMut;
+use pgwire::messages::copy::CopyFail;
+use pgwire::messages::extendedquery::{Flush, Sync};
+use pgwire::messages::terminate::Terminate;
 
-use super::{Reader, frame, put_text, put_value};
-
-pub const SYNC: &[u8] = b"S\0\0\0\x04";
-pub const FLUSH: &[u8] = b"H\0\0\0\x04";
-pub const TERMINATE: &[u8] = b"X\0\0\0\x04";
+use super::{Reader, frame, put, put_text, put_value};
 
 /// The name of the proxy's own statement and portal.
 pub const OWN_NAME: &str = "arelay:own";
+
+pub fn sync(out: &mut Vec<u8>) {
+    put(out, Sync::new());
+}
+
+pub fn flush(out: &mut Vec<u8>) {
+    put(out, Flush::new());
+}
+
+pub fn terminate(out: &mut Vec<u8>) {
+    put(out, Terminate::new());
+}
+
+pub fn copy_fail(out: &mut Vec<u8>, reason: &str) {
+    put(out, CopyFail::new(reason.to_owned()));
+}
 
 pub struct Parse<'a> {
     pub name: &'a [u8],

@@ -1,4 +1,7 @@
-//! PostgreSQL's messages, without I/O. Text stays bytes here, for it is in the client's encoding.
+//! PostgreSQL's messages, without I/O.
+//!
+//! pgwire's types hold text as UTF-8. Messages with SQL, names or values are in the client's encoding, so those are
+//! read and written here as bytes.
 
 pub mod backend;
 pub mod copy_data;
@@ -6,7 +9,8 @@ pub mod encoding;
 pub mod frontend;
 pub mod startup;
 
-use bytes::BufMut;
+use bytes::{BufMut, BytesMut};
+use pgwire::messages::Message;
 
 /// A message's type and its length.
 pub const HEADER: usize = 5;
@@ -16,6 +20,17 @@ pub const HEADER: usize = 5;
 pub fn header(data: &[u8]) -> Option<(u8, usize)> {
     let [tag, length @ ..] = *data.first_chunk::<HEADER>()?;
     Some((tag, usize::try_from(i32::from_be_bytes(length)).map_or(0, |length| length + 1)))
+}
+
+/// The size of the messages of this type that follow one another from here, as far as their headers are at hand.
+pub fn run_length(data: &[u8], tag: u8) -> usize {
+    let mut length = 0;
+    while let Some((found, size @ HEADER..)) = data.get(length..).and_then(header)
+        && found == tag
+    {
+        length += size;
+    }
+    length
 }
 
 pub fn body(frame: &[u8]) -> &[u8] {
@@ -30,6 +45,15 @@ pub fn frame(out: &mut Vec<u8>, tag: u8, write: impl FnOnce(&mut Vec<u8>)) {
     write(out);
     let length = (out.len() - start) as u32;
     out[start..start + 4].copy_from_slice(&length.to_be_bytes());
+}
+
+/// Appends one of pgwire's messages, which must be within the protocol's limit for its type.
+fn put(out: &mut Vec<u8>, message: impl Message) {
+    let mut buffer = BytesMut::with_capacity(1 + message.message_length());
+    match message.encode(&mut buffer) {
+        Ok(()) => out.extend_from_slice(&buffer),
+        Err(error) => tracing::error!("a message cannot be encoded: {error}"),
+    }
 }
 
 pub fn put_text(out: &mut Vec<u8>, text: &[u8]) {

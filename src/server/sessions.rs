@@ -45,7 +45,9 @@ struct Handle {
 
 impl Handle {
     fn wake(&self) {
-        self.waker.get().into_iter().for_each(Waker::wake_by_ref);
+        if let Some(waker) = self.waker.get() {
+            waker.wake_by_ref();
+        }
     }
 }
 
@@ -122,6 +124,8 @@ impl Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         lock(&self.proxy.sessions.all).remove(&self.id);
-        self.handle.key.get().into_iter().for_each(|key| drop(lock(&self.proxy.sessions.by_key).remove(key)));
+        if let Some(key) = self.handle.key.get() {
+            lock(&self.proxy.sessions.by_key).remove(key);
+        }
     }
 }

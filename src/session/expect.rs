@@ -1,13 +1,14 @@
-use std::ops::Range;
+//! The note that each message to the server leaves for its reply.
+
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use arelay_arel::Strings;
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 
-use super::ledger::Undo;
-use super::settings::Change;
+use super::sent_text::SentText;
+use super::state::Change;
+use super::statements::Undo;
 use super::watch::Watch;
 use crate::protocol::copy_data::Filler;
 
@@ -21,7 +22,7 @@ pub enum Kind {
     Execute,
     Sync,
     /// One statement of a simple query.
-    Piece,
+    Statement,
     /// The end of a simple query or of a function call.
     Ready,
 }
@@ -36,37 +37,45 @@ impl Kind {
             _ => Self::Execute,
         }
     }
+
+    pub fn ends_batch(self) -> bool {
+        matches!(self, Self::Sync | Self::Ready)
+    }
+
+    pub fn runs_statement(self) -> bool {
+        matches!(self, Self::Execute | Self::Statement)
+    }
 }
 
 /// Who gets the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Visible,
+pub enum To {
+    Client,
     /// The client gets it only if it is an error.
-    Silent,
+    Nobody,
     /// The proxy asked, and keeps rows and errors for itself.
-    Own,
+    Proxy,
 }
 
 /// A reply that the server owes, and what to do when it comes.
 pub struct Expect {
     pub kind: Kind,
-    pub mode: Mode,
+    pub to: To,
     pub plan: Option<Arc<Plan>>,
-    pub text: Option<Arc<Text>>,
+    pub text: Option<Arc<SentText>>,
     /// For Sync and Ready, when the request went out.
     pub since: Option<Instant>,
     /// The command tag to give, in the place of the server's.
     pub tag: Option<&'static str>,
-    pub rare: Option<Box<Rare>>,
+    pub follow_up: Option<Box<FollowUp>>,
 }
 
-/// What few messages need.
+/// What a reply needs beyond being passed on. Few do, so it is kept apart.
 #[derive(Default)]
-pub struct Rare {
+pub struct FollowUp {
     /// What success does to the settings.
     pub changes: Vec<Change>,
-    /// What failure does to the ledger.
+    /// What failure does to the statements and portals.
     pub undo: Vec<Undo>,
     pub watch: Option<Arc<Mutex<Watch>>>,
     /// The message is meant to fail, and this replaces its error.
@@ -75,50 +84,54 @@ pub struct Rare {
     pub shows_text: bool,
     /// The rows that its portal has given before.
     pub rows_before: u64,
-    /// The name of the statement that is described, and how many of its parameters are the client's.
-    pub describes: Option<(String, usize)>,
+    pub describes: Option<Described>,
     /// Its notices are about something that the proxy did.
-    pub quiet: bool,
+    pub drops_notices: bool,
     /// Its CommandComplete tells the client of a commit, so it waits until the proxy has done its part.
-    pub held: bool,
+    pub is_held: bool,
     /// What the data of its COPY must go through.
     pub fillers: Vec<Filler>,
 }
 
+/// The prepared statement that a Describe is about.
+pub struct Described {
+    pub name: String,
+    /// How many of its parameters are the client's, if not all are.
+    pub own_parameters: Option<usize>,
+}
+
 impl Expect {
-    pub fn new(kind: Kind, mode: Mode) -> Self {
-        Self { kind, mode, plan: None, text: None, since: None, tag: None, rare: None }
+    pub fn new(kind: Kind, to: To) -> Self {
+        Self { kind, to, plan: None, text: None, since: None, tag: None, follow_up: None }
     }
 
-    pub fn rare(&mut self) -> &mut Rare {
-        self.rare.get_or_insert_default()
+    pub fn follow_up(&mut self) -> &mut FollowUp {
+        self.follow_up.get_or_insert_default()
     }
 
-    pub fn with(mut self, change: impl FnOnce(&mut Rare)) -> Self {
-        change(self.rare());
+    pub fn with(mut self, change: impl FnOnce(&mut FollowUp)) -> Self {
+        change(self.follow_up());
         self
     }
 
+    pub fn undoing(self, undo: Undo) -> Self {
+        self.with(|follow_up| follow_up.undo.push(undo))
+    }
+
     pub fn watch(&self) -> Option<&Arc<Mutex<Watch>>> {
-        self.rare.as_ref()?.watch.as_ref()
+        self.follow_up.as_ref()?.watch.as_ref()
     }
 
-    pub fn is_boundary(&self) -> bool {
-        matches!(self.kind, Kind::Sync | Kind::Ready)
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.follow_up.as_ref()?.refusal.as_ref()
     }
-}
 
-/// SQL that went to the server, and what it came from, to explain errors by.
-pub struct Text {
-    pub original: Arc<str>,
-    pub sent: String,
-    pub strings: Strings,
-    pub parts: Vec<Part>,
-}
+    pub fn describes(&self) -> Option<&Described> {
+        self.follow_up.as_ref()?.describes.as_ref()
+    }
 
-/// One statement's bytes in both texts.
-pub struct Part {
-    pub original: Range<usize>,
-    pub sent: Range<usize>,
-    pub plan: Arc<Plan>,
+    /// What undoes the message, oldest first.
+    pub fn into_undo(self) -> Vec<Undo> {
+        self.follow_up.map(|follow_up| follow_up.undo).unwrap_or_default()
+    }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use arelay_chain::host::{Plan, guarded};
 use arelay_chain::{Field, Observer, Outcome, Refusal, Row, types};
 
-use super::settings::Change;
+use super::state::Change;
 use crate::protocol::encoding::Encoding;
 
 /// A context key whose value the server computes and returns in a column.
@@ -30,7 +30,7 @@ pub struct Watch {
     hidden: Vec<usize>,
     started: Instant,
     /// The client has fetched some of its rows, and may never ask for the rest.
-    pub is_suspended: bool,
+    is_suspended: bool,
 }
 
 /// The places of the columns that the client does not get, in order.
@@ -45,6 +45,12 @@ pub fn hidden_positions(plan: &Plan, fields: &[Field]) -> Vec<usize> {
     positions
 }
 
+pub fn remove_hidden<T>(columns: &mut Vec<T>, positions: &[usize]) {
+    for position in positions.iter().rev() {
+        columns.remove(*position);
+    }
+}
+
 /// Converts the values that are text. Those that cannot be converted stay as they are.
 pub fn transcode(fields: &[Field], row: &mut Row, convert: impl Fn(&[u8]) -> Option<Vec<u8>>) {
     let is_text = |field: &Field| {
@@ -55,7 +61,9 @@ pub fn transcode(fields: &[Field], row: &mut Row, convert: impl Fn(&[u8]) -> Opt
             )
     };
     for value in fields.iter().zip(row).filter(|(field, _)| is_text(field)).filter_map(|(_, value)| value.as_mut()) {
-        convert(value).into_iter().for_each(|converted| *value = converted);
+        if let Some(converted) = convert(value) {
+            *value = converted;
+        }
     }
 }
 
@@ -63,16 +71,15 @@ impl Watch {
     /// `shows_rows` is false for a statement whose rows cannot be checked before it commits.
     pub fn new(plan: &Plan, observers: Observers, captures: Vec<Capture>, shows_rows: bool) -> Self {
         let wants_rows = shows_rows && observers.iter().any(|(_, observer)| observer.wants_rows());
-        let (trims, hides_rows, started) = (plan.trims_result(), plan.hides_rows, Instant::now());
         Self {
             observers,
             captures,
-            trims,
-            hides_rows,
+            trims: plan.trims_result(),
+            hides_rows: plan.hides_rows,
             wants_rows,
             fields: Vec::new(),
             hidden: Vec::new(),
-            started,
+            started: Instant::now(),
             is_suspended: false,
         }
     }
@@ -87,7 +94,12 @@ impl Watch {
     }
 
     pub fn describe(&mut self, fields: Vec<Field>, hidden: Vec<usize>) {
-        (self.fields, self.hidden) = (fields, hidden);
+        self.fields = fields;
+        self.hidden = hidden;
+    }
+
+    pub fn suspend(&mut self) {
+        self.is_suspended = true;
     }
 
     /// The row that the client gets, if any.
@@ -113,7 +125,7 @@ impl Watch {
             });
         }
         row.resize(self.fields.len(), None);
-        self.hidden.iter().rev().for_each(|position| drop(row.remove(*position)));
+        remove_hidden(&mut row, &self.hidden);
         Ok((!self.hides_rows).then_some(row))
     }
 

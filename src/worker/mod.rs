@@ -1,174 +1,73 @@
-//! The event loop that serves connections, one for each thread.
+//! The tokio runtimes that serve connections.
 //!
-//! tokio's scheduler took a third of the instructions of a query, and this one need not steal work or keep
-//! time: timers, name lookups and spare threads are those of the tokio runtime that starts it.
+//! Each has one thread at work, because a runtime with several wakes a second one whenever two sessions are ready.
 
-mod batch;
+mod outbox;
+mod ring;
 mod socket;
-mod sockets;
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::cell::RefCell;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
-use async_task::Runnable;
-use mio::{Events, Poll, Registry, Token};
+use tokio::runtime::{Builder, Runtime};
 
-use self::batch::Ring;
+use self::outbox::Outbox;
+use self::ring::Ring;
 pub use self::socket::Socket;
-use self::sockets::Sockets;
-use crate::lock;
 
-/// It stops when this is dropped.
-pub struct Worker(Arc<Shared>);
-
-struct Shared {
-    registry: Registry,
-    sockets: Mutex<Sockets>,
-    queue: Mutex<Queue>,
-    alarm: mio::Waker,
-    /// The turn, while no thread has it.
-    vacant: Mutex<Option<Box<Turn>>>,
-    threads: AtomicUsize,
-}
-
-/// With this many threads at long work, more of it holds the loop up.
+/// With this many threads at long work, more of it holds the worker's other sessions up.
 const MOST_THREADS: usize = 128;
 
-#[derive(Default)]
-struct Queue {
-    tasks: VecDeque<Runnable>,
-    /// The loop waits for its sockets, so a new task must ring the alarm.
-    is_asleep: bool,
-    is_stopped: bool,
-}
-
-/// The right to run the loop, which one thread has at a time.
-struct Turn {
-    poll: Poll,
-    events: Events,
-    /// The tasks that run before the sockets are looked at again.
-    round: VecDeque<Runnable>,
-    /// Whether their sends wait for the end of the round.
-    batches: bool,
-}
-
 thread_local! {
-    static WORKER: RefCell<Option<Arc<Shared>>> = const { RefCell::new(None) };
-    /// Where a thread keeps its turn while a task runs, for [`step_aside`] to give away.
-    static TURN: RefCell<Option<Box<Turn>>> = const { RefCell::new(None) };
-    /// [`Turn::batches`], and false on a thread that has given its turn away.
-    static BATCHING: Cell<bool> = const { Cell::new(false) };
+    /// That of the worker which this thread belongs to, if it sends in batches.
+    static OUTBOX: RefCell<Option<Arc<Outbox>>> = const { RefCell::new(None) };
+}
+
+/// It stops when this is dropped.
+pub struct Worker {
+    runtime: Option<Runtime>,
+    has_io_uring: bool,
 }
 
 impl Worker {
     pub fn start(io_uring: bool) -> io::Result<Self> {
-        let poll = Poll::new()?;
-        let shared = Arc::new(Shared {
-            registry: poll.registry().try_clone()?,
-            sockets: Mutex::new(Sockets::new(io_uring.then(Ring::new).flatten())),
-            queue: Mutex::default(),
-            alarm: mio::Waker::new(poll.registry(), Token(usize::MAX))?,
-            vacant: Mutex::default(),
-            threads: AtomicUsize::new(0),
-        });
-        shared.offer(Box::new(Turn {
-            poll,
-            events: Events::with_capacity(256),
-            round: VecDeque::new(),
-            batches: false,
-        }));
-        Ok(Self(shared))
+        let ring = if io_uring { Ring::new() } else { None };
+        let has_io_uring = ring.is_some();
+        let outbox = Arc::<Outbox>::default();
+        let for_threads = has_io_uring.then(|| outbox.clone());
+        // Only this flavour can hand its sessions to another thread while one of them does long work.
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .max_blocking_threads(MOST_THREADS)
+            .thread_stack_size(arelay_arel::STACK_BYTES)
+            .thread_name("arelay-worker")
+            .on_thread_start(move || OUTBOX.set(for_threads.clone()))
+            .enable_all()
+            .build()?;
+        if has_io_uring {
+            runtime.spawn(outbox.send_forever(ring));
+        }
+        Ok(Self { runtime: Some(runtime), has_io_uring })
     }
 
     pub fn has_io_uring(&self) -> bool {
-        lock(&self.0.sockets).can_batch()
+        self.has_io_uring
     }
 
     pub fn spawn(&self, future: impl Future<Output = ()> + Send + 'static) {
-        let shared = self.0.clone();
-        let (runnable, task) = async_task::spawn(future, move |task| shared.tell(|queue| queue.tasks.push_back(task)));
-        task.detach();
-        runnable.schedule();
+        if let Some(runtime) = &self.runtime {
+            runtime.spawn(future);
+        }
     }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.0.tell(|queue| queue.is_stopped = true);
-    }
-}
-
-impl Shared {
-    fn tell(&self, change: impl FnOnce(&mut Queue)) {
-        let mut queue = lock(&self.queue);
-        change(&mut queue);
-        if std::mem::take(&mut queue.is_asleep) {
-            drop(queue);
-            let _ = self.alarm.wake();
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
         }
     }
-
-    /// Leaves the turn for a spare thread to take.
-    fn offer(self: &Arc<Self>, turn: Box<Turn>) {
-        *lock(&self.vacant) = Some(turn);
-        let shared = self.clone();
-        tokio::task::spawn_blocking(move || {
-            WORKER.set(Some(shared.clone()));
-            arelay_chain::host::step_aside_with(step_aside);
-            shared.threads.fetch_add(1, Relaxed);
-            let mut turn = lock(&shared.vacant).take();
-            while let Some(own) = turn {
-                turn = shared.advance(own);
-            }
-            shared.threads.fetch_sub(1, Relaxed);
-            WORKER.set(None);
-        });
-    }
-
-    /// Runs one task, or waits for some. None if the turn has gone to another thread, or the loop has stopped.
-    fn advance(&self, mut turn: Box<Turn>) -> Option<Box<Turn>> {
-        if let Some(task) = turn.round.pop_front() {
-            BATCHING.set(turn.batches);
-            TURN.set(Some(turn));
-            // A panic ends one connection.
-            let _ = catch_unwind(AssertUnwindSafe(|| task.run()));
-            return TURN.take();
-        }
-        if turn.batches {
-            lock(&self.sockets).send_batch();
-        }
-        let sleeps = {
-            let mut queue = Some(lock(&self.queue)).filter(|queue| !queue.is_stopped)?;
-            queue.is_asleep = queue.tasks.is_empty();
-            queue.is_asleep
-        };
-        // The only error is a signal's interruption, which leaves no events.
-        let _ = turn.poll.poll(&mut turn.events, (!sleeps).then_some(Duration::ZERO));
-        lock(&self.queue).is_asleep = false;
-        let mut sockets = lock(&self.sockets);
-        sockets.wake(&turn.events);
-        std::mem::swap(&mut turn.round, &mut lock(&self.queue).tasks);
-        turn.batches = turn.round.len() > 1 && sockets.can_batch();
-        Some(turn)
-    }
-}
-
-/// Runs a task's long work while another thread serves the other connections.
-fn step_aside(work: &mut dyn FnMut()) {
-    let shared = WORKER.with_borrow(Clone::clone).filter(|shared| shared.threads.load(Relaxed) < MOST_THREADS);
-    let Some((shared, turn)) = shared.and_then(|shared| Some((shared, TURN.take()?))) else { return work() };
-    BATCHING.set(false);
-    // What was sent before must not wait for a thread to wake.
-    lock(&shared.sockets).send_batch();
-    shared.offer(turn);
-    work();
-    // Short work is done before a spare thread has woken.
-    TURN.set(lock(&shared.vacant).take());
 }
 
 #[cfg(test)]
@@ -176,14 +75,13 @@ mod tests {
     use std::io::{Read, Write};
     use std::os::unix::net::UnixStream;
     use std::sync::mpsc::channel;
+    use std::time::Duration;
 
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::*;
 
     fn with_worker(test: impl FnOnce(&Worker)) {
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        let _inside = runtime.enter();
         test(&Worker::start(true).unwrap());
     }
 
@@ -238,10 +136,10 @@ mod tests {
             near.set_nonblocking(true).unwrap();
             far.write_all(&[0; 1001]).unwrap();
             drop(far);
-            let (other, shared) = (report.clone(), Worker(worker.0.clone()));
+            let other = report.clone();
             worker.spawn(async move {
                 let (mut socket, mut total) = (Socket::new(near.into()).unwrap(), 0);
-                shared.spawn(async move { other.send(0).unwrap() });
+                tokio::spawn(async move { other.send(0).unwrap() });
                 while let count @ 1.. = socket.read(&mut [0; 2]).await.unwrap() {
                     total += count;
                 }

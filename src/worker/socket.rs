@@ -1,141 +1,187 @@
-//! A stream whose readiness comes from a worker's loop.
+//! A stream whose small writes go through its worker's outbox.
 
-use std::io::{self, ErrorKind, Read};
-use std::os::fd::AsRawFd;
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::net::Shutdown;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Poll, Waker};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Context, Poll, Waker, ready};
 
-use mio::unix::SourceFd;
-use mio::{Interest, Token};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
 
-use super::sockets::State;
-use super::{BATCHING, Shared, WORKER};
+use super::OUTBOX;
+use super::outbox::Outbox;
 use crate::lock;
 
 /// Copying more than this costs what a batch would save.
 const LARGEST_DEFERRED: usize = 16 << 10;
-
-/// After this many full reads in a row, the other connections get their turn.
-const LONGEST_RUN: u8 = 32;
+/// What an idle socket keeps of its buffer.
+const KEPT: usize = 512;
 
 /// One task reads and writes it. As with the kernel's buffer, what was written may still be on its way
 /// after a flush.
 pub struct Socket {
-    state: Arc<State>,
-    waker: Waker,
-    run: u8,
-    place: usize,
-    worker: Arc<Shared>,
+    shared: Arc<Shared>,
+    outbox: Option<Arc<Outbox>>,
+}
+
+/// What a socket shares with whoever sends for it.
+pub struct Shared {
+    /// It only tells when the socket is ready, which works for a Unix socket too.
+    io: TcpStream,
+    backlog: Mutex<Backlog>,
+}
+
+/// While it has data, exactly one sender is on its way: the outbox, or a task that waits for room.
+#[derive(Default)]
+struct Backlog {
+    /// Written, as far as the socket's task knows.
+    data: Vec<u8>,
+    failure: Option<ErrorKind>,
+    /// The socket's task, if it waits for the data to be gone.
+    waker: Option<Waker>,
+}
+
+/// A socket's backlog, in the hands of its sender.
+pub struct Unsent<'a> {
+    shared: &'a Arc<Shared>,
+    backlog: MutexGuard<'a, Backlog>,
+}
+
+impl Shared {
+    fn socket(&self) -> SockRef<'_> {
+        SockRef::from(&self.io)
+    }
+
+    pub fn unsent(self: &Arc<Self>) -> Unsent<'_> {
+        Unsent { shared: self, backlog: lock(&self.backlog) }
+    }
+
+    async fn send_when_there_is_room(self: Arc<Self>) {
+        let sent = self.io.async_io(Interest::WRITABLE, || self.socket().send(self.unsent().data())).await;
+        self.unsent().sent(sent);
+    }
+}
+
+impl Unsent<'_> {
+    pub fn socket(&self) -> SockRef<'_> {
+        self.shared.socket()
+    }
+
+    pub fn data(&self) -> &[u8] {
+        &self.backlog.data
+    }
+
+    pub fn send_alone(self) {
+        let sent = self.socket().send(self.data());
+        self.sent(sent);
+    }
+
+    pub fn sent(mut self, result: io::Result<usize>) {
+        match result {
+            Ok(count) => drop(self.backlog.data.drain(..count)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => {
+                self.backlog.data.clear();
+                self.backlog.failure = Some(error.kind());
+                // The peer must not wait for what was lost.
+                let _ = self.socket().shutdown(Shutdown::Write);
+            }
+        }
+        if !self.backlog.data.is_empty() {
+            tokio::spawn(self.shared.clone().send_when_there_is_room());
+            return;
+        }
+        self.backlog.data.shrink_to(KEPT);
+        if let Some(waker) = self.backlog.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+impl Backlog {
+    fn poll_empty(&mut self, context: &Context) -> Poll<io::Result<()>> {
+        if let Some(kind) = self.failure {
+            return Poll::Ready(Err(kind.into()));
+        }
+        if self.data.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        self.waker = Some(context.waker().clone());
+        Poll::Pending
+    }
 }
 
 impl Socket {
-    /// Whether the calling task is a worker's.
-    pub fn is_available() -> bool {
-        WORKER.with_borrow(Option::is_some)
-    }
-
     /// `socket` must not block.
     pub fn new(socket: socket2::Socket) -> io::Result<Self> {
-        let worker = WORKER.with_borrow(Clone::clone).ok_or(ErrorKind::Unsupported)?;
-        let (descriptor, [has_input, has_ended, is_behind]) = (socket.as_raw_fd(), Default::default());
-        let state = Arc::new(State { socket, has_input, has_ended, is_behind });
-        let place = lock(&worker.sockets).add(state.clone());
-        let new = Self { state, waker: Waker::noop().clone(), run: 0, place, worker };
-        new.worker.registry.register(
-            &mut SourceFd(&descriptor),
-            Token(place),
-            Interest::READABLE | Interest::WRITABLE,
-        )?;
-        Ok(new)
-    }
-
-    fn catch_up(&self) -> io::Result<()> {
-        if !self.state.is_behind.load(SeqCst) {
-            return Ok(());
-        }
-        lock(&self.worker.sockets).slots.get_mut(self.place).map_or(Ok(()), |slot| slot.catch_up())
-    }
-
-    /// A task keeps its waker, so this takes the lock once.
-    #[inline]
-    fn listen(&mut self, context: &Context) {
-        if !self.waker.will_wake(context.waker()) {
-            self.change_waker(context.waker());
-        }
-    }
-
-    #[cold]
-    fn change_waker(&mut self, waker: &Waker) {
-        self.waker = waker.clone();
-        lock(&self.worker.sockets).slots.get_mut(self.place).into_iter().for_each(|slot| slot.waker = waker.clone());
+        let shared = Arc::new(Shared { io: TcpStream::from_std(socket.into())?, backlog: Mutex::default() });
+        Ok(Self { shared, outbox: OUTBOX.with_borrow(Clone::clone) })
     }
 }
 
 impl Drop for Socket {
+    /// A task that waits for room on it must not keep it open for ever.
     fn drop(&mut self) {
-        let _ = self.worker.registry.deregister(&mut SourceFd(&self.state.socket.as_raw_fd()));
-        lock(&self.worker.sockets).remove(self.place);
-    }
-}
-
-fn polled<T>(result: io::Result<T>) -> Poll<io::Result<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Poll::Pending,
-        result => Poll::Ready(result),
+        let unsent = self.shared.unsent();
+        if !unsent.data().is_empty() {
+            let _ = unsent.socket().send(unsent.data());
+            let _ = unsent.socket().shutdown(Shutdown::Both);
+        }
     }
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        self.listen(context);
-        if !self.state.has_input.load(SeqCst) && !self.state.has_ended.load(SeqCst) {
-            return Poll::Pending;
-        }
-        if self.run == LONGEST_RUN {
-            self.run = 0;
-            context.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        // Cleared before the read, so that an event which comes during it is not lost.
-        self.state.has_input.store(false, SeqCst);
-        polled((&self.state.socket).read(buffer.initialize_unfilled())).map_ok(|count| {
-            buffer.advance(count);
-            // A short read has taken all that there was.
-            self.run = if buffer.remaining() == 0 { self.run + 1 } else { 0 };
-            if self.run > 0 {
-                self.state.has_input.store(true, SeqCst);
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        loop {
+            ready!(self.shared.io.poll_read_ready(context))?;
+            let mut read = None;
+            // `WouldBlock` tells tokio that no more is there. A short read shows that too, and saves a call.
+            let _ = self.shared.io.try_io(Interest::READABLE, || {
+                match (&*self.shared.socket()).read(buffer.initialize_unfilled()) {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                    result => read = Some(result.map(|count| buffer.advance(count))),
+                }
+                if buffer.remaining() > 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+            if let Some(result) = read {
+                return Poll::Ready(result);
             }
-        })
+        }
     }
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
-        self.listen(context);
-        polled(self.catch_up().and_then(|()| {
-            if !BATCHING.get() || data.len() > LARGEST_DEFERRED {
-                return self.state.socket.send(data);
-            }
-            lock(&self.worker.sockets).defer(self.place, data);
-            Ok(data.len())
-        }))
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(data)])
     }
 
     /// TLS gives each record as a part.
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        context: &mut Context,
-        parts: &[io::IoSlice],
-    ) -> Poll<io::Result<usize>> {
-        if let [only] = parts {
-            return self.poll_write(context, only);
+    fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, parts: &[IoSlice]) -> Poll<io::Result<usize>> {
+        if let Some(outbox) = &self.outbox {
+            let mut backlog = lock(&self.shared.backlog);
+            ready!(backlog.poll_empty(context))?;
+            if let [only] = parts
+                && (1..=LARGEST_DEFERRED).contains(&only.len())
+            {
+                backlog.data.extend_from_slice(only);
+                drop(backlog);
+                outbox.add(self.shared.clone());
+                return Poll::Ready(Ok(only.len()));
+            }
         }
-        let this = self.get_mut();
-        this.listen(context);
-        polled(this.catch_up().and_then(|()| this.state.socket.send_vectored(parts)))
+        let send = || match parts {
+            [only] => self.shared.socket().send(only),
+            _ => self.shared.socket().send_vectored(parts),
+        };
+        loop {
+            ready!(self.shared.io.poll_write_ready(context))?;
+            match self.shared.io.try_io(Interest::WRITABLE, send) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                sent => return Poll::Ready(sent),
+            }
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -146,8 +192,8 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        self.listen(context);
-        polled(self.catch_up().and_then(|()| self.state.socket.shutdown(std::net::Shutdown::Write)))
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        ready!(lock(&self.shared.backlog).poll_empty(context))?;
+        Poll::Ready(self.shared.socket().shutdown(Shutdown::Write))
     }
 }

@@ -11,7 +11,7 @@ use arelay_chain::{Coverage, Gap, Link, Policy, needs_expanding};
 
 pub use self::report::Format;
 use self::report::{Cell, Finding, Report, Row};
-use super::desk::Desk;
+use super::dry_run::DryRun;
 use super::{inventory, say};
 
 /// One policy in the chain.
@@ -73,12 +73,12 @@ fn judge_all(relations: &[Arc<Relation>], policies: &[Audited], schema: &dyn Sch
 
 /// With a client on the command line, its chain. Otherwise all that any client of the database can get, because the
 /// user in `upstream` may well be one whom a rule exempts.
-fn links_of(desk: &Desk) -> Result<Vec<Link>, String> {
-    if desk.who.user.is_some() || desk.who.application_name.is_some() {
-        return Ok(desk.chain().map_err(|refusal| refusal.to_string())?.links().to_vec());
+fn links_of(dry_run: &DryRun) -> Result<Vec<Link>, String> {
+    if dry_run.who.user.is_some() || dry_run.who.application_name.is_some() {
+        return Ok(dry_run.chain().map_err(|refusal| refusal.to_string())?.links().to_vec());
     }
-    let config = &desk.config;
-    let mut links = config.links_in(&desk.database());
+    let config = &dry_run.config;
+    let mut links = config.links_in(&dry_run.database());
     let place = |link: &Link| {
         let expands = link.middleware.expands_views();
         config.chain.position(&link.name).map_or(if expands { 0 } else { usize::MAX }, |place| place + 1)
@@ -88,11 +88,11 @@ fn links_of(desk: &Desk) -> Result<Vec<Link>, String> {
 }
 
 /// A policy that is at fault or in shadow may protect nothing.
-async fn faults(desk: &mut Desk, policies: &[Audited<'_>]) -> Result<Vec<Finding>, String> {
+async fn faults(dry_run: &mut DryRun, policies: &[Audited<'_>]) -> Result<Vec<Finding>, String> {
     let (links, file): (Vec<_>, _) =
-        (policies.iter().map(|audited| audited.link.clone()).collect(), desk.config.name());
+        (policies.iter().map(|audited| audited.link.clone()).collect(), dry_run.config.name());
     let mut findings = Vec::new();
-    for (audited, (link, flaws)) in policies.iter().zip(desk.inspect(&links).await?) {
+    for (audited, (link, flaws)) in policies.iter().zip(dry_run.inspect(&links).await?) {
         for flaw in flaws.iter().filter(|flaw| flaw.is_fault()) {
             let gap = Gap::leak(flaw.message(), "Correct that line.");
             findings.push(Finding { leaks: true, ..audited.finding(format!("{file}:{}", flaw.line()), gap) });
@@ -106,19 +106,19 @@ async fn faults(desk: &mut Desk, policies: &[Audited<'_>]) -> Result<Vec<Finding
     Ok(findings)
 }
 
-pub async fn run(mut desk: Desk, format: Format) -> Result<(), String> {
-    let links = links_of(&desk)?;
+pub async fn run(mut dry_run: DryRun, format: Format) -> Result<(), String> {
+    let links = links_of(&dry_run)?;
     let policies = Audited::all(&links);
-    let (relations, routines) = (inventory::relations(&mut desk).await?, inventory::routines(&mut desk).await?);
-    let mut findings = faults(&mut desk, &policies).await?;
-    let (rows, gaps) = desk.with_schema(|schema| judge_all(&relations, &policies, schema)).await?;
+    let (relations, routines) = (inventory::relations(&mut dry_run).await?, inventory::routines(&mut dry_run).await?);
+    let mut findings = faults(&mut dry_run, &policies).await?;
+    let (rows, gaps) = dry_run.with_schema(|schema| judge_all(&relations, &policies, schema)).await?;
     findings.extend(gaps);
-    findings.extend(desk.with_schema(|schema| routines::judge_all(&routines, &relations, &policies, schema)).await?);
+    findings.extend(dry_run.with_schema(|schema| routines::judge_all(&routines, &relations, &policies, schema)).await?);
     findings.sort_by_key(|finding| !finding.leaks);
 
     let leaks = findings.iter().filter(|finding| finding.leaks).count();
     let policies = policies.iter().map(|audited| audited.link.name.to_string()).collect();
-    say(Report { database: desk.database(), policies, rows, findings }.show(format));
+    say(Report { database: dry_run.database(), policies, rows, findings }.show(format));
     match leaks {
         0 => Ok(()),
         1 => Err("Rows can leak in 1 way.".to_owned()),

@@ -9,7 +9,7 @@ use arelay_builtin::{quoted_option, spelled_table};
 use arelay_chain::Registry;
 
 use self::guess::{MarkGuess, Tables, TenantGuess};
-use super::desk::{Desk, Who};
+use super::dry_run::{DryRun, Who};
 use super::{Place, inventory, printable, say};
 use crate::config::upstream::without_password;
 use crate::config::{Config, Sources};
@@ -121,11 +121,11 @@ impl Draft {
     }
 }
 
-async fn draft(desk: &mut Desk) -> Result<Draft, String> {
-    let mut tables = inventory::relations(desk).await?;
+async fn draft(dry_run: &mut DryRun) -> Result<Draft, String> {
+    let mut tables = inventory::relations(dry_run).await?;
     tables.retain(|table| !table.is_view());
     let (mut draft, (tenants, other_names)) = (Draft::default(), guess::tenants(&tables));
-    for mark in desk.with_schema(|schema| guess::marks(&tables, schema)).await? {
+    for mark in dry_run.with_schema(|schema| guess::marks(&tables, schema)).await? {
         draft.soft_delete(&mark);
     }
     if draft.chain.is_empty() {
@@ -163,17 +163,21 @@ pub async fn run(place: Place, who: Who, registry: Registry) -> Result<(), Strin
         return Err(exists_already(&file));
     }
     let sources = Sources { file: None, listen: None, upstream: place.upstream, registry };
-    let mut desk = Desk::new(Config::load(&sources, None)?, who);
-    let mut draft = draft(&mut desk).await?;
-    if desk.config.upstream.password.is_some() {
+    let mut dry_run = DryRun::new(Config::load(&sources, None)?, who);
+    let mut draft = draft(&mut dry_run).await?;
+    if dry_run.config.upstream.password.is_some() {
         draft.guesses.push("The password is not in the file. Give it to check and audit as PGPASSWORD.".to_owned());
     }
     create(&file, &draft.text(sources.upstream.as_deref().map(without_password).as_deref()))?;
-    say(format!("Wrote {}, from the database {}. Check these guesses:", file.display(), printable(&desk.database())));
+    say(format!(
+        "Wrote {}, from the database {}. Check these guesses:",
+        file.display(),
+        printable(&dry_run.database())
+    ));
     for guess in &draft.guesses {
         say(format!("  {}", printable(guess)));
     }
-    let database = desk.who.database.as_ref().map(|name| format!(" --database {name}")).unwrap_or_default();
+    let database = dry_run.who.database.as_ref().map(|name| format!(" --database {name}")).unwrap_or_default();
     say(format!("Next: arelay audit --config {}{database}", file.display()));
     Ok(())
 }

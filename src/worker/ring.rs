@@ -25,7 +25,7 @@ impl Ring {
     #[allow(unsafe_code)]
     pub fn send<'a>(
         ring: &mut Option<Self>,
-        sends: impl Iterator<Item = (&'a socket2::Socket, &'a [u8])>,
+        sends: impl Iterator<Item = (socket2::SockRef<'a>, &'a [u8])>,
         mut report: impl FnMut(usize, io::Result<usize>),
     ) {
         use std::os::fd::AsRawFd;
@@ -71,7 +71,7 @@ impl Ring {
 
     pub fn send<'a>(
         _: &mut Option<Self>,
-        _: impl Iterator<Item = (&'a socket2::Socket, &'a [u8])>,
+        _: impl Iterator<Item = (socket2::SockRef<'a>, &'a [u8])>,
         _: impl FnMut(usize, io::Result<usize>),
     ) {
     }

@@ -15,11 +15,11 @@ pub const CHAIN: &str = "chain";
 pub type Pairs = Vec<(String, String)>;
 
 /// Who a client is, and what the configuration gives it.
-pub struct Client {
-    pub config: Arc<Config>,
-    pub user: String,
-    pub database: String,
-    pub application_name: String,
+pub struct Identity {
+    config: Arc<Config>,
+    user: String,
+    database: String,
+    application_name: String,
     address: String,
     /// Rules see the name that the client connected with.
     first_application_name: String,
@@ -30,10 +30,17 @@ pub struct Client {
     /// The keys that the session has set at some time. As at the server, SHOW knows those from then on.
     seen: Vec<Arc<str>>,
     /// The chains that the last few expressions gave.
-    recent: Vec<(String, String, Chain)>,
+    recent: Vec<Recent>,
 }
 
-impl Client {
+/// The chain that the session's and a statement's expressions give.
+struct Recent {
+    session: String,
+    statement: String,
+    chain: Chain,
+}
+
+impl Identity {
     /// `settings` are those of the startup message, weakest first.
     pub fn new(config: Arc<Config>, user: &str, database: &str, address: String, mut settings: Pairs) -> Self {
         let named = settings
@@ -44,23 +51,34 @@ impl Client {
         settings.retain(|(name, _)| name.contains('.') || config.key_of(name).is_some());
         let (user, database) = (clipped(user).to_owned(), clipped(database).to_owned());
         let (ruled, fixed) = config.apply_rules(&user, &database, &named);
-        let (application_name, recent) = (named.clone(), Vec::new());
         Self {
             config,
             user,
             database,
-            application_name,
+            application_name: named.clone(),
             address,
             first_application_name: named,
             options: settings,
             ruled,
             fixed,
             seen: Vec::new(),
-            recent,
+            recent: Vec::new(),
         }
     }
 
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    pub fn database(&self) -> &str {
+        &self.database
+    }
+
+    pub(super) fn set_application_name(&mut self, name: &str) {
+        name.clone_into(&mut self.application_name);
+    }
+
+    pub(super) fn reconfigure(&mut self, config: Arc<Config>) {
         (self.ruled, self.fixed) = config.apply_rules(&self.user, &self.database, &self.first_application_name);
         self.recent.clear();
         self.config = config;
@@ -95,7 +113,7 @@ impl Client {
         }
     }
 
-    pub fn see(&mut self, key: &Arc<str>) {
+    pub(super) fn see(&mut self, key: &Arc<str>) {
         if self.seen.len() < 256 && !self.seen.contains(key) {
             self.seen.push(key.clone());
         }
@@ -117,16 +135,16 @@ impl Client {
         if session.is_empty() && statement.is_empty() {
             return self.ruled();
         }
-        if let Some((_, _, chain)) =
-            self.recent.iter().find(|(first, second, _)| first == session && second == statement)
+        if let Some(recent) =
+            self.recent.iter().find(|recent| recent.session == session && recent.statement == statement)
         {
-            return Ok(chain.clone());
+            return Ok(recent.chain.clone());
         }
-        let made =
-            (session.to_owned(), statement.to_owned(), self.applied(self.applied(self.ruled()?, session)?, statement)?);
+        let chain = self.applied(self.applied(self.ruled()?, session)?, statement)?;
+        let recent = Recent { session: session.to_owned(), statement: statement.to_owned(), chain: chain.clone() };
         self.recent.truncate(3);
-        self.recent.insert(0, made.clone());
-        Ok(made.2)
+        self.recent.insert(0, recent);
+        Ok(chain)
     }
 
     fn option(&self, key: &str) -> Option<&str> {
@@ -161,7 +179,7 @@ impl Client {
     /// The chain and the context of a statement in a session that has set nothing.
     pub fn fresh(&mut self, source: Source) -> Result<(Chain, Pairs), Refusal> {
         let (settings, comment) = (Settings::default(), self.comment(source)?);
-        let scope = Scope { who: self, settings: &settings, comment: &comment };
+        let scope = Scope::new(self, &settings, &comment);
         let values =
             scope.keys().into_iter().filter_map(|key| Some((key.clone(), scope.get(&key)?.to_owned()))).collect();
         Ok((self.chain(&settings, &comment)?, values))
@@ -174,25 +192,33 @@ fn last<'a>(pairs: &'a [(String, String)], key: &str) -> Option<&'a str> {
 
 /// One statement's context.
 pub struct Scope<'a> {
-    pub who: &'a Client,
-    pub settings: &'a Settings,
-    pub comment: &'a [(String, String)],
+    identity: &'a Identity,
+    settings: &'a Settings,
+    comment: &'a [(String, String)],
 }
 
-impl Scope<'_> {
+impl<'a> Scope<'a> {
+    pub(super) fn new(identity: &'a Identity, settings: &'a Settings, comment: &'a [(String, String)]) -> Self {
+        Self { identity, settings, comment }
+    }
+
+    pub fn identity(&self) -> &'a Identity {
+        self.identity
+    }
+
     /// As `get`, but an empty value is not taken for a missing one.
     pub fn raw(&self, key: &str) -> Option<&str> {
-        let who = self.who;
-        let default = || who.config.keys.iter().find(|known| known.name == key)?.default.as_deref();
+        let identity = self.identity;
+        let default = || identity.config.keys.iter().find(|known| known.name == key)?.default.as_deref();
         match key {
-            "user" => Some(&who.user),
-            "database" => Some(&who.database),
-            "application_name" => Some(&who.application_name),
-            "client_address" => Some(&who.address),
-            _ => last(&who.fixed, key)
+            "user" => Some(&identity.user),
+            "database" => Some(&identity.database),
+            "application_name" => Some(&identity.application_name),
+            "client_address" => Some(&identity.address),
+            _ => last(&identity.fixed, key)
                 .or_else(|| last(self.comment, key))
                 .or_else(|| self.settings.get(key))
-                .or_else(|| who.option(key))
+                .or_else(|| identity.option(key))
                 .or_else(default),
         }
     }
@@ -204,15 +230,15 @@ impl Values for Scope<'_> {
     }
 
     fn keys(&self) -> Vec<String> {
-        let who = self.who;
-        let given = who.fixed.iter().chain(self.comment).map(|(key, _)| key.as_str());
-        let options = who.options.iter().filter_map(|(name, _)| who.config.key_of(name));
+        let identity = self.identity;
+        let given = identity.fixed.iter().chain(self.comment).map(|(key, _)| key.as_str());
+        let options = identity.options.iter().filter_map(|(name, _)| identity.config.key_of(name));
         let all = READ_ONLY_KEYS
             .into_iter()
             .chain(given)
             .chain(options)
             .chain(self.settings.keys())
-            .chain(who.config.keys.iter().map(|key| key.name.as_str()));
+            .chain(identity.config.keys.iter().map(|key| key.name.as_str()));
         let unique: std::collections::BTreeSet<_> =
             all.filter(|key| *key != CHAIN && self.get(key).is_some()).collect();
         unique.into_iter().map(str::to_owned).collect()

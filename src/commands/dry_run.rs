@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use crate::catalog::{self, Lookup, MOST_ROUNDS, too_many_rounds};
 use crate::config::Config;
 use crate::connect::Direct;
-use crate::session::Client;
+use crate::session::Identity;
 
 #[derive(Args, Clone, Default)]
 pub struct Who {
@@ -41,7 +41,7 @@ enum Catalog {
     Offline(String),
 }
 
-pub struct Desk {
+pub struct DryRun {
     pub config: Arc<Config>,
     pub who: Who,
     catalog: Catalog,
@@ -69,7 +69,7 @@ impl Explained {
     }
 }
 
-impl Desk {
+impl DryRun {
     pub fn new(config: Arc<Config>, who: Who) -> Self {
         Self { config, who, catalog: Catalog::Untried, view: View::inspecting() }
     }
@@ -146,7 +146,7 @@ impl Desk {
         Err(too_many_rounds().message)
     }
 
-    /// As [`Desk::consult`], for work that makes no sense without the catalog.
+    /// As [`DryRun::consult`], for work that makes no sense without the catalog.
     pub async fn with_schema<T>(&mut self, work: impl Fn(&dyn Schema) -> T) -> Result<T, String> {
         let done = self.consult(|view| Ok(view.map(|view| view.consult(&work)).transpose()?)).await?;
         done.ok_or_else(|| self.unreadable())
@@ -171,12 +171,12 @@ impl Desk {
         format!("cannot read the catalog of the database {}: {}", self.database(), self.offline().unwrap_or_default())
     }
 
-    fn client(&self, who: &Who) -> Client {
+    fn client(&self, who: &Who) -> Identity {
         let (user, database) = self.names(who);
         let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
         let settings =
             context.chain(who.application_name.clone().map(|name| ("application_name".to_owned(), name))).collect();
-        Client::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings)
+        Identity::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings)
     }
 
     /// The chain of the client that the command line names.

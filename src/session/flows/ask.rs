@@ -1,0 +1,71 @@
+//! The proxy's own queries, on the client's connection and in its transaction.
+
+use arelay_chain::host::guarded;
+use arelay_chain::{Action, Ask, Question, Rows};
+
+use crate::session::Session;
+use crate::session::expect::To;
+use crate::session::server::OwnReplies;
+use crate::session::stop::{Flow, Stop};
+
+impl Session {
+    /// Sends messages of the proxy's own, and waits for their replies. Where the client has no batch open
+    /// they get a Sync of their own, so that a pooler sees a whole transaction.
+    pub(super) async fn exchange(&mut self, write: impl FnOnce(&mut Self) -> Flow) -> Flow<OwnReplies> {
+        self.settle().await?;
+        let is_alone = !self.has_open_batch();
+        self.server.take_own_replies();
+        let written = write(self);
+        if is_alone {
+            self.send_own_sync(To::Proxy);
+        }
+        self.drain().await?;
+        let mut replies = self.server.take_own_replies();
+        if let Some(mut error) = replies.take_error() {
+            error.remove(b'P');
+            return Err(Stop::Failed(error));
+        }
+        written.map(|()| replies)
+    }
+
+    pub(super) fn send_question(&mut self, question: &Question, to: To) -> Flow {
+        let sql = self.server.text_rules().encode(&question.sql)?;
+        self.server.send_question(&sql, question, to);
+        Ok(())
+    }
+
+    pub(super) fn send_sql(&mut self, sql: &str, to: To) -> Flow {
+        self.send_question(&Question { sql: sql.to_owned(), ..Question::default() }, to)
+    }
+
+    pub(super) async fn ask(&mut self, questions: &[Question]) -> Flow<Vec<Rows>> {
+        let write = |session: &mut Self| {
+            for question in questions {
+                session.send_question(question, To::Proxy)?;
+            }
+            Ok(())
+        };
+        Ok(self.exchange(write).await?.into_results()?)
+    }
+
+    /// Whether an error in a question of the proxy's has left the client's work untouched.
+    pub(super) fn is_harmless(&self, stop: &Stop) -> bool {
+        match stop {
+            Stop::Failed(error) => !self.server.is_in_transaction() && !self.is_skipping() && error.code() != "57014",
+            Stop::Refused(refusal) => refusal.code == "54000",
+            _ => false,
+        }
+    }
+
+    /// Asks a middleware's questions until it has no more.
+    pub(super) async fn ask_for_middleware(&mut self, name: &str, mut action: Action) -> Flow<Action> {
+        while let Action::Ask(Ask { questions, then }) = action {
+            let results = match self.ask(&questions).await {
+                Err(stop) if !self.is_harmless(&stop) => return Err(stop),
+                results => results.ok(),
+            };
+            action = guarded(name, || Ok(then(results)))?;
+        }
+        Ok(action)
+    }
+}

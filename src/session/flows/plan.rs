@@ -1,0 +1,170 @@
+//! Gets a statement its plan, under the chain and the context that will be in force when it runs.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use arelay_chain::host::{Plan, Unread, Wanted};
+use arelay_chain::{Chain, Question, Refusal, Source};
+
+use crate::catalog::{MOST_ROUNDS, too_many_rounds};
+use crate::session::Session;
+use crate::session::planner::{Planning, Substitute};
+use crate::session::server::TextRules;
+use crate::session::state::Pairs;
+use crate::session::statements::Run;
+use crate::session::stop::Flow;
+
+pub struct Planned {
+    pub plan: Arc<Plan>,
+    pub chain: Chain,
+    pub comment: Pairs,
+    pub substitute: Option<Substitute>,
+}
+
+impl Planned {
+    /// `sql` is what the server gets.
+    pub fn run<'a>(&'a self, source: Source<'a>, sql: &'a str) -> Run<'a> {
+        Run { source, sql, plan: &self.plan, chain: &self.chain, comment: &self.comment, is_by_execute: false }
+    }
+}
+
+impl Session {
+    /// Grows whenever anything that a plan depends on may have changed.
+    pub(super) fn version(&self) -> u64 {
+        self.state.version() + self.planner.version()
+    }
+
+    /// An error stops all that follows it in a batch, so there it is safe to assume success. The next batch
+    /// runs either way, and must wait if an error would change what it is rewritten with.
+    pub(super) async fn get_ready(&mut self) -> Flow {
+        if self.state.is_provisional() && self.server.owed().is_behind() {
+            Box::pin(self.settle()).await?;
+        }
+        self.catch_up();
+        Ok(())
+    }
+
+    /// Takes a new configuration between transactions, and a new catalog at any time.
+    #[inline]
+    pub(super) fn catch_up(&mut self) {
+        let is_outdated = self.proxy.config_version() != self.state.config().version;
+        if is_outdated && !self.has_open_batch() && !self.state.assumed().is_in_block() {
+            self.state.reconfigure(self.proxy.config());
+            self.forget_facts();
+        }
+        self.catch_up_catalog();
+        self.planner.start_statement();
+    }
+
+    fn catch_up_catalog(&mut self) {
+        if self.planner.catch_up() {
+            self.forget_facts();
+        }
+    }
+
+    /// The participants' questions were made for the facts that held.
+    pub(super) fn forget_facts(&mut self) {
+        self.planner.forget_facts();
+        self.state.participants_mut().drop_questions();
+    }
+
+    /// The text of a Query or Parse. None if it cannot be read and no policy needs it to be.
+    pub(super) async fn read_text<'a>(&mut self, bytes: &'a [u8]) -> Flow<Option<Cow<'a, str>>> {
+        self.get_ready().await?;
+        if self.server.text_rules().may_misread(bytes) {
+            Box::pin(self.check_text_rules()).await?;
+        }
+        let text = self.server.encoding().decode(bytes);
+        if text.is_none() && self.state.is_strict()? {
+            let encoding = self.server.text_rules().client_encoding();
+            let message = format!("invalid byte sequence for encoding \"{encoding}\", or one that arelay cannot read");
+            return Err(Refusal::new("22021", message)
+                .hint("Set client_encoding to what the text is in; UTF8 always works.")
+                .into());
+        }
+        Ok(text)
+    }
+
+    /// The server reports a change to how it reads SQL only at the end of a batch. Text that could be read
+    /// in two ways must not be rewritten before that is known.
+    async fn check_text_rules(&mut self) -> Flow {
+        self.settle().await?;
+        if !self.server.text_rules().is_stale() || self.state.assumed().has_failed() {
+            return Ok(());
+        }
+        let questions = TextRules::SETTINGS.map(|name| Question { sql: format!("SHOW {name}"), ..Question::default() });
+        let results = self.ask(&questions).await?;
+        let values = results.iter().filter_map(|result| result.rows.first()?.first()?.as_ref());
+        for (name, value) in TextRules::SETTINGS.iter().zip(values) {
+            self.server.text_rules_mut().on_setting(name.as_bytes(), &String::from_utf8_lossy(value));
+        }
+        self.server.text_rules_mut().trust();
+        Ok(())
+    }
+
+    /// `outer` has the comment of an EXECUTE that runs this statement.
+    pub(super) async fn plan(
+        &mut self,
+        source: Source<'_>,
+        widths: &[(u32, i16)],
+        outer: &[(String, String)],
+    ) -> Flow<Planned> {
+        let mut comment = self.state.identity().comment(source)?;
+        comment.extend_from_slice(outer);
+        let is_session_control = source.is_session_control();
+        let chain = match self.state.chain(&comment) {
+            // A reload can make the session's expression wrong, and the client must be able to change it.
+            Err(_) if is_session_control && comment.is_empty() => self.state.identity().ruled()?,
+            chain => chain?,
+        };
+        if !is_session_control {
+            self.planner.follow_search_path(&chain, &self.state.scope(&comment));
+        }
+        for _ in 0..MOST_ROUNDS {
+            match self.planner.plan(source, &chain, &self.state.scope(&comment), widths)? {
+                Planning::Done { plan, substitute } => return Ok(Planned { plan, chain, comment, substitute }),
+                Planning::Wants(wanted) => Box::pin(self.look_up(wanted, &chain)).await?,
+            }
+        }
+        Err(too_many_rounds().into())
+    }
+
+    /// Reads what a plan wants. A new catalog is also held against the chain's options.
+    async fn look_up(&mut self, wanted: Wanted, chain: &Chain) -> Flow {
+        let wants_only_inspection = wanted == Wanted::default() && self.planner.view().has_facts();
+        self.read_catalog(wanted.into()).await?;
+        // A transaction's own DDL makes a new catalog with each statement, so there it waits until it is needed.
+        if self.planner.view().shares_nothing() && !wants_only_inspection {
+            return Ok(());
+        }
+        for _ in 0..MOST_ROUNDS {
+            let database = self.state.identity().database();
+            match self.planner.inspect(chain.links(), |link, flaws| self.proxy.faults.report(database, link, flaws)) {
+                Ok(()) => return Ok(()),
+                Err(unread) => self.read_catalog(unread).await?,
+            }
+        }
+        Err(too_many_rounds().into())
+    }
+
+    async fn read_catalog(&mut self, unread: Unread) -> Flow {
+        self.settle().await?;
+        self.planner.make_room();
+        self.catch_up_catalog();
+        let lookup = self.planner.lookup(unread, &self.state.config().links);
+        if lookup.questions.is_empty() {
+            return Ok(());
+        }
+        let mut questions = Vec::new();
+        // The session's own path is among the facts.
+        if self.planner.view().search_path().is_none()
+            && let Some(sql) = self.server.search_path().change_to(None)
+        {
+            questions.push(Question { sql, ..Question::default() });
+        }
+        let first = questions.len();
+        questions.extend_from_slice(&lookup.questions);
+        let results = self.ask(&questions).await?;
+        Ok(self.planner.learn(lookup, results.get(first..).unwrap_or_default())?)
+    }
+}

@@ -1,0 +1,247 @@
+//! From a statement's text to its plan: the scan, the shapes and the catalog. It knows nothing of the protocol.
+//!
+//! It never waits. Where it lacks something of the catalog it says so, and is asked again once that has been read.
+//! The version grows whenever the same text may get another plan.
+
+mod substitute;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arelay_arel::Strings;
+use arelay_chain::host::{Flaw, Plan, Request, Scan, SchemaChange, Unread, View, Wanted};
+use arelay_chain::{Chain, Link, Refusal, Rows, Source};
+
+pub use self::substitute::Substitute;
+use super::state::Scope;
+use super::wire::KEPT;
+use crate::catalog::{self, Database, Lookup};
+
+pub struct Planner {
+    database: Arc<Database>,
+    view: View,
+    /// The version and the starting time of the view's shared catalog.
+    catalog_version: u64,
+    catalog_started: Instant,
+    /// What the open transaction has changed.
+    schema_change: SchemaChange,
+    has_changed_facts: bool,
+    version: u64,
+    /// Buffers, so that a known shape needs no allocation.
+    scan: Scan,
+    key: Vec<u8>,
+}
+
+pub enum Planning {
+    Done { plan: Arc<Plan>, substitute: Option<Substitute> },
+    Wants(Wanted),
+}
+
+impl Planner {
+    pub fn new(database: Arc<Database>) -> Self {
+        Self {
+            database,
+            view: View::inspecting(),
+            catalog_version: 0,
+            catalog_started: Instant::now(),
+            schema_change: SchemaChange::None,
+            has_changed_facts: false,
+            version: 0,
+            scan: Scan::default(),
+            key: Vec::new(),
+        }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn view(&self) -> &View {
+        &self.view
+    }
+
+    /// None if the text has more than one statement.
+    pub fn scan_one(&mut self, sql: &str, strings: Strings, most_tokens: usize) -> Option<Scan> {
+        (self.scan.read(sql, strings, most_tokens) == sql.len()).then(|| self.scan.clone())
+    }
+
+    pub fn take_scan(&mut self) -> Scan {
+        std::mem::take(&mut self.scan)
+    }
+
+    pub fn keep_scan(&mut self, scan: Scan) {
+        self.scan = scan;
+    }
+
+    pub fn shrink(&mut self) {
+        if self.key.capacity() > 2 * KEPT || self.scan.weight() > 2 * KEPT {
+            self.key = Vec::new();
+            self.scan = Scan::default();
+        }
+    }
+
+    pub fn start_statement(&mut self) {
+        self.view.next_statement();
+    }
+
+    /// Reads names as the chain will have the server read them.
+    pub fn follow_search_path(&mut self, chain: &Chain, scope: &Scope) {
+        self.view.set_search_path(chain.search_path(scope));
+    }
+
+    /// `widths` has the last column that each table's star may have.
+    pub fn plan(
+        &mut self,
+        source: Source,
+        chain: &Chain,
+        scope: &Scope,
+        widths: &[(u32, i16)],
+    ) -> Result<Planning, Refusal> {
+        let config = scope.identity().config();
+        let request =
+            Request { source, chain, values: scope, view: Some(&self.view), widths, limits: config.limits.statement };
+        let plan = match config.shapes.plan(&request, &mut self.key) {
+            Ok(plan) => plan,
+            Err(wanted) => return Ok(Planning::Wants(wanted)),
+        };
+        let substitute = if plan.effects.explains {
+            match arelay_chain::blocking(|| request.explain()) {
+                Ok(steps) => Some(Substitute::explanation(&request, steps?)),
+                Err(wanted) => return Ok(Planning::Wants(wanted)),
+            }
+        } else {
+            Substitute::setting(&plan, chain, scope)?
+        };
+        Ok(Planning::Done { plan, substitute })
+    }
+}
+
+/// The catalog.
+impl Planner {
+    /// Takes the database's newest catalog. True if that is a new one, and then the facts are forgotten.
+    #[inline]
+    pub fn catch_up(&mut self) -> bool {
+        let version = self.database.version();
+        if version == self.catalog_version {
+            return false;
+        }
+        (self.view.shared, self.catalog_started) = self.database.current();
+        self.catalog_version = version;
+        self.forget_facts();
+        self.view.restart_own(self.view.shares_nothing());
+        true
+    }
+
+    pub fn make_room(&self) {
+        if self.view.shared.is_full() {
+            self.database.refresh();
+        }
+    }
+
+    pub fn forget_facts(&mut self) {
+        self.view.forget_facts();
+        self.version += 1;
+    }
+
+    pub fn lookup(&self, unread: Unread, links: &[Link]) -> Lookup {
+        Lookup::new(&self.view, unread, links)
+    }
+
+    pub fn learn(&mut self, lookup: Lookup, results: &[Rows]) -> Result<(), Refusal> {
+        self.version += 1;
+        lookup.learn(results, &mut self.view, self.catalog_started)
+    }
+
+    /// Holds the middlewares' options against the catalog, and reports what holds for the whole database.
+    pub fn inspect(&self, links: &[Link], report: impl Fn(&Link, &[Flaw])) -> Result<(), Unread> {
+        catalog::inspect(&self.view, links, |link, flaws| {
+            if !self.view.shares_nothing() {
+                report(link, flaws);
+            }
+        })
+    }
+}
+
+/// What the session's own transaction does to the catalog.
+impl Planner {
+    pub fn has_changed_facts(&self) -> bool {
+        self.has_changed_facts
+    }
+
+    /// The facts have been forgotten for a statement that a rollback would undo.
+    pub fn assume_changed_facts(&mut self) {
+        self.has_changed_facts = true;
+    }
+
+    pub fn assume_schema_change(&mut self, change: SchemaChange) {
+        if change != SchemaChange::None {
+            self.view.restart_own(true);
+            self.schema_change = self.schema_change.max(change);
+        }
+    }
+
+    pub fn assume_rollback(&mut self) {
+        self.assume_schema_change(self.schema_change);
+    }
+
+    /// The transaction may have committed, so other sessions must see its DDL.
+    pub fn publish_schema_change(&self) {
+        if self.schema_change == SchemaChange::Shared {
+            self.database.refresh();
+        }
+    }
+
+    /// No transaction is open, and nothing is on its way.
+    pub fn on_idle(&mut self) {
+        if self.view.shares_nothing() || self.schema_change != SchemaChange::None {
+            self.view.restart_own(false);
+            self.schema_change = SchemaChange::None;
+            self.version += 1;
+        }
+        self.has_changed_facts = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::session::state::tests::state;
+
+    fn plan(planner: &mut Planner, config: &str, sql: &str) -> Planning {
+        let mut state = state(config);
+        let chain = state.chain(&[]).unwrap();
+        let source = Source { sql, scan: &Scan::of(sql, Strings::Standard) };
+        planner.plan(source, &chain, &state.scope(&[]), &[]).unwrap()
+    }
+
+    #[test]
+    fn it_names_the_tables_that_it_lacks() {
+        let mut planner = Planner::new(Arc::default());
+        let Planning::Wants(wanted) = plan(&mut planner, "chain = ['soft_delete']", "SELECT * FROM posts") else {
+            panic!("it planned without a catalog");
+        };
+        assert!(wanted.relations.contains(&(None, "posts".to_owned())));
+    }
+
+    #[test]
+    fn it_answers_for_the_context_itself() {
+        let config = "chain = []\ncontext.region.default = 'north'";
+        let Planning::Done { substitute, .. } = plan(&mut Planner::new(Arc::default()), config, "SHOW arelay.region")
+        else {
+            panic!("it wants a catalog");
+        };
+        assert!(substitute.unwrap().sql.contains("'north'"));
+    }
+
+    #[test]
+    fn ddl_reaches_other_sessions_when_it_is_published() {
+        let database = Arc::<Database>::default();
+        let (mut mine, mut theirs) = (Planner::new(database.clone()), Planner::new(database));
+        assert!(mine.catch_up() && theirs.catch_up());
+        mine.assume_schema_change(SchemaChange::Shared);
+        assert!(mine.view().shares_nothing() && !theirs.catch_up());
+        mine.publish_schema_change();
+        mine.on_idle();
+        assert!(!mine.view().shares_nothing() && theirs.catch_up());
+    }
+}

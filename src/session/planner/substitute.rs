@@ -1,0 +1,63 @@
+//! The statements that the proxy answers itself.
+
+use arelay_arel::{Command, quote_identifier, quote_literal};
+use arelay_chain::host::{Plan, Request, Step};
+use arelay_chain::{Chain, Refusal};
+
+use crate::session::state::{CHAIN, Scope};
+
+/// A query that gives the answer. The server then does all that the protocol asks for.
+pub struct Substitute {
+    pub sql: String,
+    /// The command tag of the client's statement.
+    pub tag: &'static str,
+}
+
+impl Substitute {
+    /// For a SHOW of a context key.
+    #[inline]
+    pub(super) fn setting(plan: &Plan, chain: &Chain, scope: &Scope) -> Result<Option<Self>, Refusal> {
+        let Some(Command::Show(name)) = &plan.effects.command else { return Ok(None) };
+        let Some(key) = name.strip_prefix("arelay.") else { return Ok(None) };
+        let value = match scope.raw(key) {
+            _ if key == CHAIN => chain.to_string(),
+            Some(value) => value.to_owned(),
+            None if scope.identity().has_seen(key) => String::new(),
+            None => return Err(Refusal::new("42704", format!("unrecognized configuration parameter \"{name}\""))),
+        };
+        Ok(Some(Self { sql: select(&[name], &[vec![Some(value)]]), tag: "SHOW" }))
+    }
+
+    pub(super) fn explanation(request: &Request, steps: Vec<Step>) -> Self {
+        let row = |step: &str, outcome: &str, detail: Option<String>| {
+            vec![Some(step.to_owned()), Some(outcome.to_owned()), detail]
+        };
+        let mut rows = vec![row("chain", "", Some(request.chain.to_string()))];
+        for key in request.values.keys() {
+            rows.push(row("context", &key, request.values.get(&key).map(str::to_owned)));
+        }
+        for step in steps {
+            let name = if step.middleware.is_empty() { "statement" } else { &step.middleware };
+            let refusal = step.refusal.as_ref().map(|refusal| format!("{} {}", refusal.code, refusal.message));
+            rows.push(row(name, step.outcome(), refusal.or(step.sql.clone())));
+            rows.extend(step.remarks.iter().map(|remark| row(name, "note", Some(remark.clone()))));
+        }
+        Self { sql: select(&["step", "outcome", "detail"], &rows), tag: "EXPLAIN" }
+    }
+}
+
+/// A query that gives these rows of text.
+fn select(names: &[&str], rows: &[Vec<Option<String>>]) -> String {
+    let constant = |value: &Option<String>| {
+        let mut sql = String::new();
+        match value {
+            Some(value) => quote_literal(value, &mut sql),
+            None => sql.push_str("NULL"),
+        }
+        sql + "::pg_catalog.text"
+    };
+    let rows: Vec<_> =
+        rows.iter().map(|row| format!("({})", row.iter().map(constant).collect::<Vec<_>>().join(", "))).collect();
+    let names: Vec<_> = names.iter().map(|name| quote_identifier(name)).collect();
+    format!("SELECT * FROM (VALUES {}) AS arelay({})", rows.join(", "), names.join(", "))
+}

@@ -1,0 +1,61 @@
+use arelay_chain::{Field, Refusal, Row, Rows};
+
+use crate::protocol::backend::ErrorResponse;
+
+/// The most that is held of one message, or of the results of the proxy's own questions.
+pub const LARGEST_HELD: usize = 64 << 20;
+
+/// The replies to the proxy's own messages. Rows past [`LARGEST_HELD`] are dropped, and then no result is given.
+#[derive(Default)]
+pub struct OwnReplies {
+    results: Vec<Rows>,
+    parameter_types: Vec<u32>,
+    error: Option<ErrorResponse>,
+    bytes: usize,
+}
+
+impl OwnReplies {
+    /// Counts a row that is about to come, and says whether there is room for it.
+    pub fn admit_row(&mut self, size: usize) -> bool {
+        self.bytes += size + 64;
+        self.bytes <= LARGEST_HELD
+    }
+
+    pub fn start_result(&mut self, fields: Vec<Field>) {
+        self.results.push(Rows { fields, rows: Vec::new() });
+    }
+
+    /// None if no result has started.
+    pub fn add_row(&mut self, row: Row) -> Option<()> {
+        self.results.last_mut()?.rows.push(row);
+        Some(())
+    }
+
+    pub fn set_parameter_types(&mut self, types: Vec<u32>) {
+        self.parameter_types = types;
+    }
+
+    pub fn set_error(&mut self, error: ErrorResponse) {
+        self.error = Some(error);
+    }
+
+    pub fn take_error(&mut self) -> Option<ErrorResponse> {
+        self.error.take()
+    }
+
+    pub fn into_parameter_types(self) -> Vec<u32> {
+        self.parameter_types
+    }
+
+    /// The columns of the last statement or portal that was described.
+    pub fn into_fields(mut self) -> Option<Vec<Field>> {
+        self.results.pop().map(|result| result.fields)
+    }
+
+    pub fn into_results(self) -> Result<Vec<Rows>, Refusal> {
+        if self.bytes > LARGEST_HELD {
+            return Err(Refusal::new("54000", "the result of arelay's own query is too large"));
+        }
+        Ok(self.results)
+    }
+}

@@ -1,0 +1,196 @@
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, LazyLock};
+
+use arelay_arel::Command;
+use arelay_chain::host::{Plan, Scan};
+use arelay_chain::{Chain, Field, Source};
+
+use crate::session::sent_text::{Part, SentText};
+use crate::session::state::Pairs;
+
+/// A statement as the client wrote it.
+pub struct Original {
+    pub sql: Arc<str>,
+    pub scan: Scan,
+}
+
+impl Original {
+    pub fn source(&self) -> Source<'_> {
+        Source { sql: &self.sql, scan: &self.scan }
+    }
+}
+
+/// What the chain made of it.
+pub struct Rewritten {
+    pub original: Arc<Original>,
+    pub plan: Arc<Plan>,
+    pub chain: Chain,
+    pub comment: Pairs,
+    pub text: Arc<SentText>,
+    /// How many parameters the client has, if the server's copy has context values after them.
+    pub own_parameters: Option<usize>,
+    pub tag: Option<&'static str>,
+}
+
+impl Rewritten {
+    pub fn new(
+        original: Arc<Original>,
+        plan: &Arc<Plan>,
+        chain: &Chain,
+        comment: &[(String, String)],
+        sent: String,
+    ) -> Self {
+        let parts = vec![Part { original: 0..original.sql.len(), sent: 0..sent.len(), plan: plan.clone() }];
+        let text = SentText { original: original.sql.clone(), sent, strings: original.scan.strings(), parts };
+        Self {
+            original,
+            plan: plan.clone(),
+            chain: chain.clone(),
+            comment: comment.to_vec(),
+            text: Arc::new(text),
+            own_parameters: None,
+            tag: None,
+        }
+    }
+
+    pub fn sql(&self) -> &str {
+        &self.text.sent
+    }
+
+    pub fn run(&self) -> Run<'_> {
+        Run {
+            source: self.original.source(),
+            sql: self.sql(),
+            plan: &self.plan,
+            chain: &self.chain,
+            comment: &self.comment,
+            is_by_execute: false,
+        }
+    }
+
+    /// As SQL's EXECUTE runs it.
+    pub fn run_by_execute(&self) -> Run<'_> {
+        Run { is_by_execute: true, ..self.run() }
+    }
+}
+
+/// A statement that is about to run.
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    pub source: Source<'a>,
+    pub sql: &'a str,
+    pub plan: &'a Arc<Plan>,
+    pub chain: &'a Chain,
+    pub comment: &'a [(String, String)],
+    /// Where the text is a PREPARE, what runs is the statement in it.
+    pub is_by_execute: bool,
+}
+
+impl<'a> Run<'a> {
+    /// The name that it prepares, if it is SQL's PREPARE.
+    pub fn prepares(&self) -> Option<&'a str> {
+        match &self.plan.effects.command {
+            Some(Command::Prepare(name)) if !self.is_by_execute => Some(name),
+            _ => None,
+        }
+    }
+
+    pub fn ends_transaction(&self) -> bool {
+        matches!(self.plan.effects.command, Some(Command::Commit { .. } | Command::Rollback { .. }))
+    }
+}
+
+/// A statement under a name. What the client was told of it holds for as long as the name does.
+pub struct Prepared {
+    rewritten: Arc<Rewritten>,
+    /// The session's version when `rewritten` was last found to be right.
+    checked_at: Option<u64>,
+    /// The parameters' types, as far as they were declared or described.
+    types: Arc<[u32]>,
+    /// It came from SQL's PREPARE, and its text is that statement.
+    is_by_sql: bool,
+    /// The last column of each table that its stars had at first.
+    widths: Vec<(u32, i16)>,
+    /// The result type that the client was told, and the places of the columns that it was not.
+    result: Option<u64>,
+    hidden: Vec<usize>,
+}
+
+fn result_type(fields: &[Field]) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(fields.iter().map(|field| (&field.name, field.type_oid)).collect::<Vec<_>>())
+}
+
+impl Prepared {
+    /// From a Parse.
+    pub fn parsed(rewritten: Rewritten, types: Vec<u32>, version: u64) -> Self {
+        Self {
+            widths: rewritten.plan.widths.clone(),
+            rewritten: Arc::new(rewritten),
+            checked_at: Some(version),
+            // An empty one is shared, and needs no allocation.
+            types: if types.is_empty() { Arc::default() } else { types.into() },
+            is_by_sql: false,
+            result: None,
+            hidden: Vec::new(),
+        }
+    }
+
+    /// From SQL's PREPARE.
+    pub fn by_sql(rewritten: Rewritten) -> Self {
+        Self { checked_at: None, is_by_sql: true, ..Self::parsed(rewritten, Vec::new(), 0) }
+    }
+
+    pub fn rewritten(&self) -> &Arc<Rewritten> {
+        &self.rewritten
+    }
+
+    pub fn is_checked_at(&self, version: u64) -> bool {
+        self.checked_at == Some(version)
+    }
+
+    /// Without a version, it is rewritten again at its next use.
+    pub fn update(&mut self, rewritten: Arc<Rewritten>, version: Option<u64>) {
+        self.rewritten = rewritten;
+        self.checked_at = version;
+    }
+
+    pub fn types(&self) -> &Arc<[u32]> {
+        &self.types
+    }
+
+    pub fn is_by_sql(&self) -> bool {
+        self.is_by_sql
+    }
+
+    pub fn widths(&self) -> &[(u32, i16)] {
+        &self.widths
+    }
+
+    pub fn hidden(&self) -> &[usize] {
+        &self.hidden
+    }
+
+    pub fn describe_parameters(&mut self, types: &[u32]) {
+        self.types = types.into();
+    }
+
+    pub fn describe_result(&mut self, fields: &[Field], hidden: Vec<usize>) {
+        self.hidden = hidden;
+        self.result.get_or_insert_with(|| result_type(fields));
+    }
+
+    pub fn has_described_result(&self) -> bool {
+        self.result.is_some()
+    }
+
+    /// Whether the client was told of other columns than these.
+    pub fn result_differs(&self, fields: &[Field]) -> bool {
+        self.result.is_some_and(|result| result != result_type(fields))
+    }
+
+    /// The rewritten text can change, so it is taken to be as large as the original.
+    pub(super) fn weight(&self) -> usize {
+        1024 + 4 * self.rewritten.original.sql.len() + self.rewritten.original.scan.weight()
+    }
+}

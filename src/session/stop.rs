@@ -1,0 +1,50 @@
+use std::sync::Arc;
+
+use arelay_chain::Refusal;
+
+use crate::protocol::backend::ErrorResponse;
+
+pub type Flow<T = ()> = Result<T, Stop>;
+
+/// Why the message at hand goes no further.
+pub enum Stop {
+    Refused(Box<Refusal>),
+    /// The proxy's parser rejects this text. The server's own error for it is the better one.
+    Unparsable(Box<Refusal>, Arc<str>),
+    /// The server failed something that the proxy sent on its behalf.
+    Failed(ErrorResponse),
+    /// An earlier statement failed, and the client has been told.
+    Skipped,
+    /// The session is over. The client gets this as a FATAL error, if it can still be told.
+    End(Option<Box<Refusal>>),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(refusal))
+    }
+}
+
+impl Stop {
+    pub fn fatal(code: &'static str, message: impl Into<String>) -> Self {
+        Self::End(Some(Box::new(Refusal::new(code, message))))
+    }
+
+    pub fn malformed() -> Self {
+        Refusal::new("08P01", "invalid message format").into()
+    }
+
+    pub fn out_of_step() -> Self {
+        Self::fatal("08P01", "the server sent a message that was not expected")
+    }
+
+    /// Marks the parser's refusal of `text` as one that the server should word.
+    pub fn about_text(self, text: &Arc<str>) -> Self {
+        match self {
+            Self::Refused(refusal) if refusal.code == "42601" && refusal.middleware.is_none() => {
+                Self::Unparsable(refusal, text.clone())
+            }
+            other => other,
+        }
+    }
+}
