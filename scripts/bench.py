@@ -106,9 +106,10 @@ def compare(workload: Workload, targets: dict[str, Server], options: argparse.Na
 
         spent = "" if name == "direct" else f"{cpu:5.1f} us CPU ({against('PgBouncer', 0):.2f} x PgBouncer)"
         latency = f"p50 {p50:5.0f} us ({against('direct', 2):.2f})  p99 {p99:5.0f} us ({against('direct', 3):.2f})"
-        print(f"  {name:10}{spent:33}{rate:7.0f} q/s ({against('direct', 1):.2f} x direct)  {latency}", flush=True)
-        if name == "arelay" and "built-in" in runs:
-            print(f"  {'':10}CPU {against('built-in', 0):.2f} x the built-in chain's")
+        print(f"  {name:12}{spent:33}{rate:7.0f} q/s ({against('direct', 1):.2f} x direct)  {latency}", flush=True)
+        for other in ("built-in", "other build"):
+            if name == "arelay" and other in runs:
+                print(f"  {'':12}CPU {against(other, 0):.2f} x {other}")
 
 
 def transfers(bouncer: Server, proxy: Server) -> None:
@@ -154,6 +155,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seconds", type=int, default=1)
     parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers or idle")
+    parser.add_argument("--beside", help="another build, which takes its turns too")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with postgres() as server, pgbouncer(server, "session") as bouncer:
@@ -165,6 +167,9 @@ def main() -> None:
                     name: stack.enter_context(arelay(options.program, server, f"threads = 1\n{config}"))
                     for name, config in configs.items()
                 }
+                if options.beside:
+                    config = f"threads = 1\n{workload.config}"
+                    proxies["other build"] = stack.enter_context(arelay(options.beside, server, config))
                 compare(workload, {"direct": server, "PgBouncer": bouncer} | proxies, options)
                 if workload.config == CACHE:
                     counts = [proxies["arelay"].metric(f"arelay_cache_{name}") for name in ("hits", "misses", "bypasses")]
