@@ -71,6 +71,7 @@ impl Explained {
 
 impl DryRun {
     pub fn new(config: Arc<Config>, who: Who) -> Self {
+        arelay_chain::host::set_parse_bytes(config.limits.parse_bytes);
         Self { config, who, catalog: Catalog::Untried, view: View::inspecting() }
     }
 

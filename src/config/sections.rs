@@ -49,6 +49,7 @@ pub struct Limits {
     pub connections: usize,
     pub prepared_bytes: usize,
     pub shape_cache_bytes: usize,
+    pub parse_bytes: usize,
 }
 
 impl Limits {
@@ -66,6 +67,7 @@ impl Limits {
             statement,
             connections: options.number("connections", 1..=1_000_000).unwrap_or(10_000),
             prepared_bytes: options.bytes("prepared_bytes").unwrap_or(256 << 20),
+            parse_bytes: options.bytes("parse_bytes").unwrap_or(arelay_chain::host::USUAL_PARSE_BYTES),
             shape_cache_bytes: options.bytes("shape_cache_bytes").unwrap_or(32 << 20).min(1 << 36),
         }
     }

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use arelay_chain::host::set_parse_bytes;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::probe;
@@ -124,6 +125,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         tracing::warn!("the chain is empty, so statements pass through unchanged");
     }
     config.log_warnings();
+    set_parse_bytes(config.limits.parse_bytes);
     drop(config);
     tokio::spawn(reload::watch(proxy.clone(), sources, hangup));
     tokio::select! {

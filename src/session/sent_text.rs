@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use arelay_arel::Strings;
 use arelay_chain::Source;
-use arelay_chain::host::{Plan, Scan};
+use arelay_chain::host::{Plan, Rendering, Scan};
 
 /// SQL that went to the server, and what it came from, to explain errors by.
 pub struct SentText {
@@ -18,6 +18,7 @@ pub struct Part {
     pub original: Range<usize>,
     pub sent: Range<usize>,
     pub plan: Arc<Plan>,
+    pub rendering: Option<Rendering>,
 }
 
 impl SentText {
@@ -28,7 +29,10 @@ impl SentText {
         let part = self.parts.iter().rfind(|part| part.sent.start <= offset).filter(|part| offset <= part.sent.end)?;
         let sql = self.original.get(part.original.clone())?;
         let source = Source { sql, scan: &Scan::of(sql, self.strings) };
-        let within = part.plan.original_offset(source, self.sent.get(part.sent.clone())?, offset - part.sent.start)?;
+        let within = match &part.rendering {
+            Some(rendering) => part.plan.locate(source, rendering, offset - part.sent.start),
+            None => part.plan.original_offset(source, self.sent.get(part.sent.clone())?, offset - part.sent.start),
+        }?;
         Some(self.original.get(..part.original.start + within)?.chars().count() + 1)
     }
 }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use arelay_arel::{Lexer, Strings};
 use arelay_chain::Source;
+use arelay_chain::host::{Plan, Rendering};
 
 use super::expect::Expect;
 use super::sent_text::{Part, SentText};
 use super::server::ServerConnection;
-use super::statements::Run;
 use super::wire::KEPT;
 use crate::protocol::frontend;
 
@@ -32,6 +32,14 @@ pub struct SimpleQuery {
     has_failed: bool,
     /// For rendering one statement.
     buffer: String,
+}
+
+/// One of the client's statements.
+pub struct Added<'a> {
+    pub written: &'a str,
+    pub plan: &'a Arc<Plan>,
+    pub rendering: Option<Rendering>,
+    pub ends_transaction: bool,
 }
 
 /// An empty buffer, which is small enough for an idle session to keep.
@@ -106,12 +114,9 @@ impl SimpleQuery {
         (!self.is_cut && text.len() < 1 << 20 && has_more && text.contains(';')).then_some(text)
     }
 
+    /// An empty buffer to render a statement into, for [`SimpleQuery::add`].
     pub fn take_buffer(&mut self) -> String {
         std::mem::take(&mut self.buffer)
-    }
-
-    pub fn keep_buffer(&mut self, buffer: String) {
-        self.buffer = emptied(buffer);
     }
 
     /// How many statements wait to be sent.
@@ -123,20 +128,31 @@ impl SimpleQuery {
         self.expects.is_empty()
     }
 
-    /// Adds the client's next statement. `runs` is another where that is an EXECUTE.
-    pub fn add(&mut self, written: Run, runs: Run, expect: Expect) {
-        let (from, end) = (self.text.len(), self.unread + written.source.sql.len());
-        self.text.push_str(written.sql);
-        self.parts.push(Part { original: self.unread..end, sent: from..self.text.len(), plan: written.plan.clone() });
-        let is_last = self.original.as_ref().is_none_or(|original| end == original.len());
-        let is_rewritten = !std::ptr::eq(written.sql, written.source.sql);
-        if is_rewritten && !is_last {
+    /// Adds the client's next statement. `rendered` is empty if its text goes on as it is.
+    pub fn add(&mut self, statement: Added, mut rendered: String, expect: Expect) {
+        let (from, end) = (self.text.len(), self.unread + statement.written.len());
+        let is_rewritten = !rendered.is_empty();
+        if !is_rewritten {
+            self.text.push_str(statement.written);
+        } else if self.text.is_empty() {
+            std::mem::swap(&mut self.text, &mut rendered);
+        } else {
+            self.text.push_str(&rendered);
+        }
+        self.buffer = emptied(rendered);
+        self.has_copy |= statement.plan.effects.copies;
+        self.ends_transaction = statement.ends_transaction;
+        self.parts.push(Part {
+            original: self.unread..end,
+            sent: from..self.text.len(),
+            plan: statement.plan.clone(),
+            rendering: statement.rendering,
+        });
+        if is_rewritten && self.original.as_ref().is_some_and(|original| end < original.len()) {
             self.text.push(';');
         }
         self.expects.push(expect);
         self.unread = end;
-        self.has_copy |= written.plan.effects.copies;
-        self.ends_transaction = runs.ends_transaction();
     }
 
     /// Adds a statement of the proxy's. The line break ends a comment that the text may end in.

@@ -41,7 +41,12 @@ impl Wire {
     }
 
     pub fn take_input(&mut self, size: usize) -> BytesMut {
-        self.input.split_to(size)
+        let taken = self.input.split_to(size);
+        // The rest would keep a large message's memory for as long as the server works on it.
+        if size > CHUNK && self.input.len() <= CHUNK {
+            self.input = self.input[..].into();
+        }
+        taken
     }
 
     pub fn skip_input(&mut self, size: usize) {
@@ -88,6 +93,9 @@ impl Wire {
         if self.written >= self.output.len() - self.written {
             self.output.drain(..self.written);
             self.written = 0;
+            if self.output.is_empty() && self.output.capacity() > 4 * CHUNK {
+                self.output = Vec::new();
+            }
         }
         if self.needs_flush {
             ready!(Pin::new(&mut self.stream).poll_flush(context))?;

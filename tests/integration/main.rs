@@ -17,6 +17,7 @@ mod faults;
 mod generator;
 mod keys;
 mod leaks;
+mod lists;
 mod lost_writes;
 mod mistakes;
 mod operations;

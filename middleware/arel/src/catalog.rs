@@ -252,6 +252,9 @@ pub trait Schema {
         false
     }
 
+    /// The resolver has met more columns than it follows, and takes some for unknown.
+    fn note_too_wide(&self) {}
+
     /// The last column that `*` covers. A prepared statement keeps the columns that it first had.
     fn last_column(&self, _relation: &Relation) -> i16 {
         i16::MAX

@@ -70,7 +70,7 @@ static CLASSES: [u8; 256] = {
             byte if starts_word(byte) => LETTER,
             byte if is_space(byte) => SPACE,
             b'0'..=b'9' | b'$' => IN_WORD,
-            b',' | b'=' | b'<' | b'>' | b'*' | b'+' | b':' | b'|' | b'!' | b'[' | b']' => SYMBOL,
+            b',' | b'=' | b'<' | b'>' | b'*' | b'+' | b':' | b'|' | b'!' | b']' => SYMBOL,
             b'.' => DOT,
             _ => 0,
         };

@@ -39,6 +39,7 @@ mod details;
 mod edit;
 mod error;
 mod lexer;
+pub mod lists;
 mod literal;
 mod names;
 mod parser;

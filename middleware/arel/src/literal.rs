@@ -59,8 +59,15 @@ pub(crate) fn note_read(constant: &pg::AConst) {
 
 /// For operations that reveal every value in a tree, such as printing it.
 pub(crate) fn note_all_read(node: &impl Child) {
+    if let Some(tree) = node.tree() {
+        crate::lists::note_look_in(tree);
+    }
     if READS.with_borrow(Option::is_some) {
-        tree::walk(node, &mut |tree| tree.get().into_iter().for_each(note_read));
+        tree::walk(node, &mut |tree| {
+            if let Some(constant) = tree.get() {
+                note_read(constant);
+            }
+        });
     }
 }
 

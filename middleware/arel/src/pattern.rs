@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use pg_query::protobuf as pg;
 
+use crate::lists;
 use crate::tree::{self, Child, Same, Tree, is_fixed_syntax, reflect::Pairs, words};
 use crate::{Error, Expr, Lexer, Result, Statement, Strings, TokenKind, literal, parser};
 
@@ -195,7 +196,10 @@ impl Pattern {
                     .zip(node.path().0.last())
                     .is_some_and(|(parent, step)| !is_fixed_syntax(parent.tree(), step))
         };
-        statement.query().type_name(kind).all().iter().filter(|node| free(node)).map(crate::Node::path).collect()
+        // In a folded list, only a sign is an operator, and it is followed by a constant.
+        let is_binary = tree::get::<pg::AExpr>(&self.node).is_some_and(|operator| operator.lexpr.is_some());
+        let query = if is_binary { statement.query().outside_lists() } else { statement.query() };
+        query.type_name(kind).all().iter().filter(|node| free(node)).map(crate::Node::path).collect()
     }
 
     /// The pattern with its gaps filled. `outside` gives the value for `:context.key`.
@@ -286,6 +290,13 @@ impl Pairs for Matcher<'_> {
     }
 
     fn list(&mut self, left: &[pg::Node], right: &[pg::Node]) -> Option<bool> {
+        let is_folded = |item: &pg::Node| {
+            let row = tree::get::<pg::List>(item).and_then(|row| lists::first_column(row));
+            row.is_some() || item.tree().is_some_and(lists::is_stand_in)
+        };
+        if !left.is_empty() && right.iter().any(is_folded) {
+            lists::note_look();
+        }
         let (index, name) =
             left.iter().enumerate().find_map(|(index, item)| Some((index, list_gap(self.gaps, item)?)))?;
         if right.len() < left.len() {

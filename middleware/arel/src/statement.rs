@@ -5,7 +5,7 @@ use pg_query::protobuf as pg;
 use crate::parser::{self, Strings};
 use crate::print::{self, Printed};
 use crate::tree::{self, Child, Same, Tree, path::Step};
-use crate::{Delete, Insert, Kind, Merge, Node, Path, Query, Result, Select, Update, literal};
+use crate::{Delete, Insert, Kind, Merge, Node, Path, Query, Result, Select, Update, lists, literal};
 
 /// One SQL statement, parsed or built.
 #[derive(Clone)]
@@ -47,6 +47,7 @@ impl Statement {
 
     /// The SQL, and where each located node went.
     pub fn print(self, strings: Strings) -> Result<Printed> {
+        lists::note_look_in(self.root().tree());
         print::print(self.node, strings)
     }
 
@@ -148,11 +149,13 @@ impl Statement {
             );
             deepest.map_or(0, |deepest| deepest + usize::from(!wrapper))
         }
+        lists::note_look_in(self.root().tree());
         self.node.tree().map_or(0, depth)
     }
 
     /// The offsets at which the parsed text has a constant that is a value and not syntax.
     pub fn constant_locations(&self) -> Vec<i32> {
+        lists::note_look_in(self.root().tree());
         let mut found = Vec::new();
         tree::walk(&self.node, &mut |tree| found.extend(tree.get::<pg::AConst>().map(|constant| constant.location)));
         found
@@ -160,13 +163,20 @@ impl Statement {
 
     /// The parts of the names of its columns, functions, types and operators.
     pub fn words(&self) -> Vec<&str> {
+        lists::note_look_in(self.root().tree());
         let mut found = Vec::new();
         tree::walk(&self.node, &mut |tree| found.extend(tree.get::<pg::String>().map(|word| word.sval.as_str())));
         found
     }
 
+    /// As [`Statement::words`], where the types that a list's items are cast to do not matter.
+    pub fn words_outside_lists(&self) -> Vec<&str> {
+        lists::ignoring(|| self.words())
+    }
+
     /// Whether any name in the statement, of whatever kind of object, is `name`.
     pub fn mentions(&self, name: &str) -> bool {
+        lists::note_look_in(self.root().tree());
         let mut found = false;
         tree::walk(&self.node, &mut |tree| {
             if tree.get::<pg::AConst>().is_none() {

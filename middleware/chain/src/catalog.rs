@@ -283,6 +283,7 @@ pub(crate) struct Reader<'a> {
     pub touched: Cell<bool>,
     /// A table that does not exist may do so a moment later.
     pub saw_absent: Cell<bool>,
+    pub is_too_wide: Cell<bool>,
     pub widths: RefCell<Vec<(u32, i16)>>,
 }
 
@@ -294,6 +295,7 @@ impl<'a> Reader<'a> {
             wanted: RefCell::default(),
             touched: Cell::default(),
             saw_absent: Cell::default(),
+            is_too_wide: Cell::default(),
             widths: RefCell::default(),
         }
     }
@@ -369,6 +371,10 @@ impl Schema for Reader<'_> {
             self.want(|wanted| wanted.functions.extend([(schema.map(str::to_owned), name.to_owned())]));
             Vec::new()
         })
+    }
+
+    fn note_too_wide(&self) {
+        self.is_too_wide.set(true);
     }
 
     fn is_unknown(&self) -> bool {

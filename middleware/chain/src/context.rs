@@ -5,6 +5,7 @@ use arelay_arel::{CopyFormat, CopyPlace, Expr, Literal, Names, Node, Schema, Sta
 
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
+use crate::request::parse_as_scanned;
 use crate::{Chain, CopyFill, Link, Operand, Plan, Refusal, RowCap, Source};
 
 /// The keys that the proxy sets, and nobody else can.
@@ -190,11 +191,16 @@ impl<'a> Context<'a> {
 
     /// The statement as the client sent it, if an earlier middleware has changed it.
     pub fn original(&self) -> Result<Option<Statement>, Refusal> {
-        Ok((!self.pristine).then(|| Statement::parse_located(self.source.sql, self.source.scan.strings)).transpose()?)
+        (!self.pristine).then(|| parse_as_scanned(self.source)).transpose()
     }
 
     /// An identity that the client's statement shares with those that differ from it only in values.
     pub fn fingerprint(&self) -> Result<String, Refusal> {
+        if !self.source.scan.lists.is_empty() {
+            // The work is thrown away, and the statement may have no room to be parsed whole yet.
+            arelay_arel::lists::note_look();
+            return Err(Refusal::unsupported("a fingerprint needs the whole lists"));
+        }
         Ok(arelay_arel::fingerprint(self.source.sql, self.source.scan.strings)?)
     }
 

@@ -44,7 +44,7 @@ impl Effects {
     /// What the words alone tell.
     pub(crate) fn of_words(source: Source) -> Self {
         let defines = source.starts_with(&["create", "alter", "drop", "do", "grant", "revoke", "import", "reassign"]);
-        let mut words = source.tokens().map(|token| token.text(source.sql));
+        let mut words = source.tokens_outside_lists().map(|token| token.text(source.sql));
         let is = |word: &str, among: &[&str]| among.iter().any(|other| word.eq_ignore_ascii_case(other));
         let schema = match words.nth(1) {
             Some(second) if defines && is(second, &["temp", "temporary"]) => SchemaChange::Temporary,

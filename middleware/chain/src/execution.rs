@@ -183,7 +183,7 @@ impl<'a> Execution<'a> {
     pub fn operand(&self, operand: &'a Operand) -> Option<Parameter<'a>> {
         let type_oid = match operand {
             Operand::Parameter(number) => return self.parameters?.get(number.checked_sub(1)?).cloned(),
-            Operand::Literal(index) if !self.source.literal(*index).starts_with('\'') => types::INT8,
+            Operand::Literal(index) if !self.plan.as_made(self.source).literal(*index).starts_with('\'') => types::INT8,
             Operand::Constant(Literal::Integer(_) | Literal::Decimal(_)) => types::INT8,
             Operand::Constant(Literal::Boolean(_)) => types::BOOL,
             Operand::Constant(Literal::Bits(_)) => return None,

@@ -2,6 +2,7 @@
 //! A middleware needs none of it.
 
 pub use crate::blocking::step_aside_with;
+pub use crate::budget::{USUAL_PARSE_BYTES, set_parse_bytes};
 pub use crate::catalog::{Catalog, Facts, Found, View, Wanted};
 pub use crate::chain::Counters;
 pub use crate::comment::comment_pairs;
@@ -10,8 +11,9 @@ pub use crate::effects::{Assignment, Effects, SchemaChange};
 pub use crate::inspection::{Flaw, Survey, Unread};
 pub use crate::operator::{Operator, OperatorKind};
 pub use crate::options::{Document, Fault};
-pub use crate::plan::{CopyFill, Finding, Plan, RowCap};
-pub use crate::run::{Limits, Request, Step, guarded};
+pub use crate::plan::{CopyFill, Finding, Plan, Rendering, RowCap};
+pub use crate::request::{Limits, Request, check_syntax};
+pub use crate::run::{Step, guarded};
 pub use crate::scan::Scan;
 pub use crate::shapes::Shapes;
 pub use crate::template::Holes;

@@ -21,6 +21,7 @@
 //! ```
 
 mod blocking;
+mod budget;
 mod catalog;
 mod chain;
 mod comment;
@@ -37,6 +38,7 @@ mod policy;
 mod redact;
 mod refusal;
 mod registry;
+mod request;
 mod run;
 mod scan;
 mod server_error;

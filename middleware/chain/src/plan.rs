@@ -32,6 +32,16 @@ pub struct Plan {
     pub(crate) cap: Option<Arc<RowCap>>,
     pub(crate) cursor: Option<CursorUse>,
     pub(crate) copy_fills: Vec<CopyFill>,
+    /// It was made with stand-ins for the statement's lists.
+    pub(crate) is_folded: bool,
+    /// It only says that a plan must be made with the whole lists.
+    pub(crate) needs_items: bool,
+}
+
+/// The context that a statement was rendered with.
+pub struct Rendering {
+    values: Vec<(String, String)>,
+    holes: Holes,
 }
 
 /// A value that the proxy puts into each line of COPY data that lacks it, or has a null for it.
@@ -163,17 +173,23 @@ impl Plan {
         self.template.is_some()
     }
 
+    /// The statement with its literals numbered as the plan has them.
+    #[inline]
+    pub(crate) fn as_made<'a>(&self, source: Source<'a>) -> Source<'a> {
+        if self.is_folded { source } else { source.unfolded() }
+    }
+
     /// Appends the SQL for this statement.
     pub fn render(&self, source: Source, values: &dyn Values, holes: Holes, out: &mut String) {
         match &self.template {
-            Some(template) => template.render(self, source, values, holes, out),
+            Some(template) => template.render(self, self.as_made(source), values, holes, out),
             None => out.push_str(source.sql),
         }
     }
 
     /// Whether SQL that was rendered with [`Holes::Parameters`] holds for every context.
     pub fn is_free_of_context(&self) -> bool {
-        self.template.as_ref().is_none_or(Template::has_only_parameters)
+        self.template.as_ref().is_none_or(Template::is_free_of_context)
     }
 
     /// The values of the parameters that [`Holes::Parameters`] adds.
@@ -190,9 +206,35 @@ impl Plan {
         self.template.as_ref().map_or(&[], |template| &template.dropped)
     }
 
-    /// The byte of the client's text that a byte of the SQL that was `sent` came from.
+    /// The byte of the client's text that a byte of the SQL that was `sent` came from. Where the plan has lists or
+    /// checks, that can depend on the context: [`Plan::rendering`] and [`Plan::locate`] are exact there.
     pub fn original_offset(&self, source: Source, sent: &str, offset: usize) -> Option<usize> {
-        self.template.as_ref().map_or(Some(offset), |template| template.original_offset(source, sent, offset))
+        let Some(template) = &self.template else { return Some(offset) };
+        if template.has_fixed_tokens() {
+            return template.original_offset(self.as_made(source), sent, offset);
+        }
+        let rendering = Rendering { values: Vec::new(), holes: Holes::Constants };
+        if self.slots.is_empty() { self.locate(source, &rendering, offset) } else { None }
+    }
+
+    /// What [`Plan::locate`] needs of a call of [`Plan::render`]. None where the SQL alone is enough.
+    #[inline]
+    pub fn rendering(&self, values: &dyn Values, holes: Holes) -> Option<Rendering> {
+        self.template.as_ref().filter(|template| !template.has_fixed_tokens())?;
+        let mut kept: Vec<(String, String)> = Vec::new();
+        for slot in &self.slots {
+            if let Some(value) = values.get(&slot.key)
+                && kept.iter().all(|(key, _)| *key != slot.key)
+            {
+                kept.push((slot.key.clone(), value.to_owned()));
+            }
+        }
+        Some(Rendering { values: kept, holes })
+    }
+
+    /// The byte of the client's text that a byte of the rendered SQL came from.
+    pub fn locate(&self, source: Source, rendering: &Rendering, offset: usize) -> Option<usize> {
+        self.template.as_ref()?.locate(self, self.as_made(source), &rendering.values, rendering.holes, offset)
     }
 
     pub fn has_hooks(&self) -> bool {
@@ -218,7 +260,7 @@ impl Plan {
     ) -> Option<Cow<'a, str>> {
         match operand {
             Operand::Literal(index) => {
-                let written = source.literal(*index);
+                let written = self.as_made(source).literal(*index);
                 let text = written.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).unwrap_or(written);
                 Some(if text.contains('\'') { text.replace("''", "'").into() } else { text.into() })
             }

@@ -3,42 +3,16 @@
 use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use arelay_arel::{Expr, Kind, Names, Role, Statement, Strings, UnknownSchema, watch_literals};
+use arelay_arel::{Expr, Kind, Names, Role, Statement, UnknownSchema, lists, watch_literals};
 
 use crate::catalog::Reader;
 use crate::context::{Reads, UNDEFINED_TABLE};
 use crate::effects::guard_computed_names;
 use crate::inspection::refusal_for;
 use crate::plan::Hook;
+use crate::request::Made;
 use crate::template::{Template, literal_of};
-use crate::{Chain, Context, Effects, Finding, Holes, Link, Plan, Refusal, Scan, Source, Values, View, Wanted};
-
-/// The largest statement that is parsed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    pub statement_bytes: usize,
-    pub tokens: usize,
-    pub nesting: usize,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { statement_bytes: 16 << 20, tokens: 1_000_000, nesting: 2_500 }
-    }
-}
-
-/// A statement, and everything that its plan may depend on.
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    pub source: Source<'a>,
-    pub chain: &'a Chain,
-    pub values: &'a dyn Values,
-    /// None where there is no catalog to read.
-    pub view: Option<&'a View>,
-    /// The [`Plan::widths`] that a prepared statement was first given.
-    pub widths: &'a [(u32, i16)],
-    pub limits: Limits,
-}
+use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source};
 
 /// What one middleware did, for `explain`.
 pub struct Step {
@@ -63,15 +37,6 @@ impl Step {
     }
 }
 
-/// A plan, and which of the request's values it holds for.
-pub(crate) struct Made {
-    pub plan: Plan,
-    pub literals: Vec<usize>,
-    pub keys: Vec<String>,
-    pub reads_catalog: bool,
-    pub cacheable: bool,
-}
-
 /// Runs a middleware's code. A panic in it fails one statement and nothing else.
 pub fn guarded<T>(name: &str, work: impl FnOnce() -> Result<T, Refusal>) -> Result<T, Refusal> {
     let failed =
@@ -82,9 +47,9 @@ pub fn guarded<T>(name: &str, work: impl FnOnce() -> Result<T, Refusal>) -> Resu
     })
 }
 
-const INTERNAL: &str = "XX000";
+pub(crate) const INTERNAL: &str = "XX000";
 
-struct Run<'a> {
+pub(crate) struct Run<'a> {
     request: Request<'a>,
     reader: &'a Reader<'a>,
     plan: Plan,
@@ -93,106 +58,45 @@ struct Run<'a> {
     steps: Option<Vec<Step>>,
 }
 
-impl<'a> Request<'a> {
-    /// Whether the statement must be parsed.
-    pub(crate) fn needs_tree(&self) -> bool {
-        let concerned = |link: &Link| {
-            (link.is_strict() && !self.source.is_session_control())
-                || guarded(&link.name, || Ok(link.middleware.concerns(self.source))).unwrap_or(true)
-        };
-        !self.source.scan.is_empty() && (self.chain.running().iter().any(concerned) || Effects::need_tree(self.source))
+impl<'a> Run<'a> {
+    pub fn new(request: Request<'a>, reader: &'a Reader<'a>) -> Self {
+        let scan = request.source.scan;
+        let plan =
+            Plan { effects: Effects::of_words(request.source), is_folded: !scan.lists.is_empty(), ..Plan::default() };
+        Self { request, reader, plan, reads: Reads::default(), pinned: vec![false; scan.literals.len()], steps: None }
     }
 
-    fn start<'b>(&self, reader: &'b Reader<'b>) -> Run<'b>
-    where
-        'a: 'b,
-    {
-        let plan = Plan { effects: Effects::of_words(self.source), ..Plan::default() };
-        Run {
-            request: *self,
-            reader,
-            plan,
-            reads: Reads::default(),
-            pinned: vec![false; self.source.scan.literals.len()],
-            steps: None,
-        }
+    pub fn plan_for(&mut self, statement: Statement) {
+        let result = catch_unwind(AssertUnwindSafe(|| self.statement(statement)));
+        self.plan.refusal =
+            result.unwrap_or_else(|_| Err(Refusal::new(INTERNAL, "arelay failed on this statement"))).err();
     }
 
-    /// `parses` is [`Request::needs_tree`].
-    pub(crate) fn make(&self, parses: bool) -> Result<Made, Wanted> {
-        let reader = Reader::new(self.view, self.widths);
-        let mut run = self.start(&reader);
-        let mut parsed = true;
-        if parses {
-            match self.parse() {
-                Ok(statement) => run.plan.refusal = guarded_run(|| run.statement(statement)).err(),
-                // The server has the last word on text that no policy needs to read.
-                Err(refusal) if refusal.code == "42601" && !self.chain.is_strict() => parsed = false,
-                Err(refusal) => (run.plan.refusal, parsed) = (Some(refusal), false),
-            }
-        }
-        if let Some(wanted) = reader.unanswered() {
-            return Err(wanted);
-        }
-        let Run { mut plan, reads, pinned, .. } = run;
+    pub fn finish(self) -> Made {
+        let Self { mut plan, reads, pinned, reader, .. } = self;
         plan.widths = reader.widths.take();
-        let passing = plan.refusal.as_ref().is_some_and(|refusal| matches!(refusal.code, INTERNAL | "57014" | "53200"));
-        let cacheable = parsed && !passing && !reads.whole_text && !reader.saw_absent.get();
-        let literals = pinned.iter().enumerate().filter(|(_, pinned)| **pinned).map(|(index, _)| index).collect();
-        Ok(Made { plan, literals, keys: reads.keys, reads_catalog: reader.touched.get(), cacheable })
-    }
-
-    /// The plan, without a cache.
-    pub fn plan(&self) -> Result<Plan, Wanted> {
-        self.make(self.needs_tree()).map(|made| made.plan)
-    }
-
-    /// The statement's tree, within the limits.
-    pub fn parse(&self) -> Result<Statement, Refusal> {
-        let (Source { sql, scan }, limits) = (self.source, self.limits);
-        if sql.len() > limits.statement_bytes || scan.tokens > limits.tokens {
-            return Err(limits.too_large());
+        let may_pass =
+            plan.refusal.as_ref().is_some_and(|refusal| matches!(refusal.code, INTERNAL | "57014" | "53200"));
+        Made {
+            plan,
+            literals: pinned.iter().enumerate().filter(|(_, pinned)| **pinned).map(|(index, _)| index).collect(),
+            keys: reads.keys,
+            questions: Vec::new(),
+            reads_catalog: reader.touched.get(),
+            cacheable: !may_pass && !reads.whole_text && !reader.saw_absent.get(),
         }
-        let statement = Statement::parse_located(sql, scan.strings)?;
-        if scan.tokens > limits.nesting && statement.nesting() > limits.nesting {
-            let refusal =
-                Refusal::new("54001", format!("the statement is nested more than {} levels deep", limits.nesting));
-            return Err(refusal.hint("Flatten the statement, or raise nesting in [limits]."));
-        }
-        Ok(statement)
     }
 
-    /// What each middleware does to the statement, or to the one inside `EXPLAIN (ARELAY)`.
-    /// The first step is the statement itself.
-    pub fn explain(&self) -> Result<Result<Vec<Step>, Refusal>, Wanted> {
-        let reader = Reader::new(self.view, self.widths);
-        let mut run = self.start(&reader);
-        let result = self.parse().and_then(|statement| {
-            let mut statement = statement.explained_with("arelay").unwrap_or(statement);
-            let sql = Some(run.show(&statement)?);
-            run.steps =
-                Some(vec![Step { middleware: String::new(), shadow: false, sql, refusal: None, remarks: Vec::new() }]);
-            // A refusal is one of the steps.
-            let _ = run.chain(&mut statement);
-            Ok(run.steps.take().unwrap_or_default())
-        });
-        reader.unanswered().map_or(Ok(result), Err)
+    pub fn explain(mut self, statement: Statement) -> Result<Vec<Step>, Refusal> {
+        let mut statement = statement.explained_with("arelay").unwrap_or(statement);
+        let sql = Some(self.show(&statement)?);
+        self.steps =
+            Some(vec![Step { middleware: String::new(), shadow: false, sql, refusal: None, remarks: Vec::new() }]);
+        // A refusal is one of the steps.
+        let _ = self.chain(&mut statement);
+        Ok(self.steps.unwrap_or_default())
     }
-}
 
-fn guarded_run(work: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Refusal::new(INTERNAL, "arelay failed on this statement")))
-}
-
-impl Limits {
-    pub fn too_large(&self) -> Refusal {
-        let message = format!("the statement has more than {} bytes or {} tokens", self.statement_bytes, self.tokens);
-        Refusal::new("54000", message).hint("Send values as parameters or with COPY, or raise the limit in [limits].")
-    }
-}
-
-impl Run<'_> {
     fn statement(&mut self, mut statement: Statement) -> Result<(), Refusal> {
         let source = self.request.source;
         if statement.explained_with("arelay").is_some() {
@@ -201,18 +105,26 @@ impl Run<'_> {
         }
         // A literal that is no constant in the tree is syntax, as in `float(24)`.
         self.pinned.fill(true);
-        self.pin(statement.constant_locations(), false);
+        self.pin(lists::ignoring(|| statement.constant_locations()), false);
         self.plan.cursor = statement.cursor();
         let (revision, verb) = (statement.revision(), statement.body().kind());
+        // How often a setting is set can depend on how many rows a list has.
+        let may_set = source.may_mention("set_config");
+        if may_set {
+            lists::note_look();
+        }
         let taken =
             if Effects::need_tree(source) { self.plan.effects.read(&statement, source.scan) } else { Vec::new() };
         let (result, read) = watch_literals(|| self.chain(&mut statement));
         self.pin(read.into_iter().chain(taken), true);
         result?;
+        if lists::has_looked() {
+            return Ok(());
+        }
         if self.plan.trims_result() && !source.is_query() && !source.starts_with(&["prepare", "explain"]) {
             return Err(Refusal::unsupported("a middleware hides a column, which it cannot do in COPY or a cursor"));
         }
-        if self.request.chain.is_strict() && source.may_mention("set_config") {
+        if self.request.chain.is_strict() && may_set {
             guard_computed_names(&mut statement)?;
         }
         if (statement.revision() == revision && self.plan.hints.is_empty()) || !self.reader.is_answered() {
@@ -237,17 +149,17 @@ impl Run<'_> {
             .filter_map(|finding| self.request.chain.running().get(finding.link))
             .find(|link| !link.shadow);
         let blame = |refusal: Refusal| last.iter().fold(refusal, |refusal, link| refusal.by(&link.name));
-        let typed = if self.plan.slots.is_empty() { HashSet::new() } else { typed_slots(&statement) };
-        let printed = statement.print(source.scan.strings).map_err(|error| blame(error.into()))?;
-        let template = Template::new(printed, source, &mut self.pinned, &typed);
-        self.plan.template =
-            Some(template.ok_or_else(|| blame(Refusal::unsupported("a context value cannot stand there")))?);
+        let typed =
+            if self.plan.slots.is_empty() { HashSet::new() } else { lists::ignoring(|| typed_slots(&statement)) };
+        self.plan.template = Some(template(statement, source, &mut self.pinned, &typed).map_err(blame)?);
         Ok(())
     }
 
     fn pin(&mut self, locations: impl IntoIterator<Item = i32>, pinned: bool) {
         for literal in locations.into_iter().filter_map(|location| literal_of(self.request.source, location)) {
-            self.pinned.get_mut(literal).into_iter().for_each(|flag| *flag = pinned);
+            if let Some(flag) = self.pinned.get_mut(literal) {
+                *flag = pinned;
+            }
         }
     }
 
@@ -272,6 +184,10 @@ impl Run<'_> {
     fn link(&mut self, index: usize, statement: &mut Statement, first: u64) -> Result<(), Refusal> {
         let Request { source, chain, values, .. } = self.request;
         let link = &chain.running()[index];
+        // The run is made again with the whole lists.
+        if lists::has_looked() {
+            return Ok(());
+        }
         let pristine = statement.revision() == first;
         let concerned = !pristine || guarded(&link.name, || Ok(link.middleware.concerns(source)))?;
         let faulty = self.fault_of(link, statement);
@@ -288,6 +204,7 @@ impl Run<'_> {
             None if concerned => link.middleware.rewrite(tree, &mut context),
             None => Ok(()),
         });
+        let result = if self.reader.is_too_wide.take() { Err(too_wide()) } else { result };
         let changed = before != (tree.revision(), plan.hints.len(), plan.hidden.len());
         if let Some((_, plan)) = &mut trial {
             self.plan.slots = std::mem::take(&mut plan.slots);
@@ -344,14 +261,31 @@ impl Run<'_> {
     /// The tree as SQL, with its context values.
     fn show(&self, statement: &Statement) -> Result<String, Refusal> {
         let source = self.request.source;
-        let printed = statement.clone().print(source.scan.strings)?;
-        let template = Template::new(printed, source, &mut self.pinned.clone(), &HashSet::new());
         let mut sql = String::new();
-        template
-            .iter()
-            .for_each(|template| template.render(&self.plan, source, self.request.values, Holes::Constants, &mut sql));
+        let template = template(statement.clone(), source, &mut self.pinned.clone(), &HashSet::new())?;
+        template.render(&self.plan, source, self.request.values, Holes::Constants, &mut sql);
         Ok(sql)
     }
+}
+
+fn too_wide() -> Refusal {
+    Refusal::new("54011", "the statement's queries have too many columns")
+        .hint("A select list can have at most 1664 entries.")
+}
+
+/// See [`Template::new`].
+fn template(
+    statement: Statement,
+    source: Source,
+    pinned: &mut [bool],
+    typed: &HashSet<usize>,
+) -> Result<Template, Refusal> {
+    let made = lists::ignoring(|| statement.print(source.scan.strings)).map_err(Refusal::from).and_then(|printed| {
+        Template::new(printed, source, pinned, typed)
+            .ok_or_else(|| Refusal::unsupported("a context value cannot stand there"))
+    });
+    // A stand-in may be what is in the way.
+    made.inspect_err(|_| lists::note_look())
 }
 
 /// The slots that stand only in casts and beside operators, where a parameter gets a type as a constant does.
@@ -364,18 +298,4 @@ fn typed_slots(statement: &Statement) -> HashSet<usize> {
         }
     }
     slots.into_iter().filter(|(_, typed)| *typed).map(|(slot, _)| slot).collect()
-}
-
-impl Chain {
-    /// One statement's SQL after this chain, with no catalog and no cache. It suits a middleware's unit tests.
-    pub fn rewrite(&self, sql: &str, context: &[(&str, &str)]) -> Result<String, Refusal> {
-        let (scan, values) = (Scan::of(sql, Strings::Standard), context.to_vec());
-        let source = Source { sql, scan: &scan };
-        let request =
-            Request { source, chain: self, values: &values, view: None, widths: &[], limits: Limits::default() };
-        let plan = request.plan().map_err(|_| Refusal::unsupported("there is no catalog"))?;
-        let mut out = String::new();
-        plan.render(source, &values, Holes::Constants, &mut out);
-        plan.refusal.clone().or_else(|| plan.missing(self, &values)).map_or(Ok(out), Err)
-    }
 }

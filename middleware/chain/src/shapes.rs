@@ -1,13 +1,14 @@
 //! The shape cache: a statement is parsed once, and after that costs a scan and a copy.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
+use arelay_arel::lists::Question;
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
-use crate::run::Made;
-use crate::{Plan, Request, Wanted, blocking, lock};
+use crate::request::Made;
+use crate::{Plan, Request, Wanted};
 
 /// Plans by shape, bounded in bytes. A shape that is seen once does not push out one that is in use.
 pub struct Shapes {
@@ -34,6 +35,7 @@ struct Family {
 struct Varies {
     literals: Vec<usize>,
     keys: Vec<String>,
+    questions: Vec<(usize, Question)>,
     catalog: bool,
 }
 
@@ -47,7 +49,7 @@ impl Weighter<Vec<u8>, Entry> for Bytes {
             Entry::Varies(family) => {
                 let Family { varies, newest: (end, _, plan) } = &**family;
                 let keys: usize = varies.keys.iter().map(|key| key.len() + 32).sum();
-                160 + 8 * varies.literals.len() + keys + end.len() + plan.weight()
+                160 + 8 * varies.literals.len() + 24 * varies.questions.len() + keys + end.len() + plan.weight()
             }
         };
         (128 + key.len() + value) as u64
@@ -72,7 +74,14 @@ impl Varies {
             }
         }
         key.extend_from_slice(&u32::MAX.to_le_bytes());
-        let Some(view) = request.view.filter(|_| self.catalog) else { return Some(0) };
+        for (column, question) in &self.questions {
+            let answer = request.source.scan.lists.counts_of(*column).answer(*question);
+            key.extend_from_slice(&(*column as u32).to_le_bytes());
+            key.extend_from_slice(&question.code().to_le_bytes());
+            key.push(answer.map_or(2, u8::from));
+        }
+        key.extend_from_slice(&u32::MAX.to_le_bytes());
+        let (Some(view), true) = (request.view, self.catalog) else { return Some(0) };
         let version = view.identify(key)?;
         key.extend(
             request.widths.iter().flat_map(|(oid, last)| oid.to_le_bytes().into_iter().chain(last.to_le_bytes())),
@@ -80,9 +89,6 @@ impl Varies {
         Some(version)
     }
 }
-
-/// Up to this size, parsing takes about a millisecond, which other clients can wait for.
-const QUICK_BYTES: usize = 4 << 10;
 
 impl Shapes {
     pub fn new(bytes: usize) -> Self {
@@ -101,6 +107,15 @@ impl Shapes {
     /// The plan for a statement, or the names that must be read from the catalog first.
     /// `key` is only a buffer.
     pub fn plan(&self, request: &Request, key: &mut Vec<u8>) -> Result<Arc<Plan>, Wanted> {
+        // Its shape may be that of a statement with shorter lists.
+        if !request.is_within_limits() {
+            return request.plan().map(Arc::new);
+        }
+        let plan = self.plan_as_scanned(request, key)?;
+        if plan.needs_items { self.plan_as_scanned(&request.unfolded(), key) } else { Ok(plan) }
+    }
+
+    fn plan_as_scanned(&self, request: &Request, key: &mut Vec<u8>) -> Result<Arc<Plan>, Wanted> {
         key.clear();
         key.extend_from_slice(request.chain.key());
         key.extend_from_slice(&[request.source.scan.strings as u8, u8::from(request.view.is_some())]);
@@ -122,18 +137,11 @@ impl Shapes {
             None => (None, None),
         };
         if let Some(plan) = found {
-            self.hits.fetch_add(1, Relaxed);
+            self.hits.fetch_add(u64::from(!plan.needs_items), Relaxed);
             return Ok(plan);
         }
-        let size = request.source.sql.len();
-        let slow = size > QUICK_BYTES || request.chain.running().iter().any(|link| link.traits.slow);
-        let parses = request.needs_tree();
-        let made = if slow && parses {
-            blocking(|| within_budget(size, || request.make(true)))
-        } else {
-            request.make(parses)
-        }?;
-        self.misses.fetch_add(1, Relaxed);
+        let made = request.make()?;
+        self.misses.fetch_add(u64::from(!made.plan.needs_items), Relaxed);
         key.truncate(shape);
         Ok(self.keep(made, known, request, key))
     }
@@ -151,6 +159,9 @@ impl Shapes {
         varies.keys.extend(made.keys);
         varies.keys.sort_unstable();
         varies.keys.dedup();
+        varies.questions.extend(made.questions);
+        varies.questions.sort_unstable();
+        varies.questions.dedup();
         varies.catalog |= made.reads_catalog;
         if varies == Varies::default() {
             self.cache.insert(key.clone(), Entry::Plan(plan.clone(), 0));
@@ -168,26 +179,4 @@ impl Shapes {
         self.cache.insert(shape, Entry::Varies(Arc::new(Family { varies, newest })));
         plan
     }
-}
-
-/// A tree takes hundreds of times the memory of its text, so only so much text is parsed at once.
-/// Smaller statements do not count, and never wait for a large one.
-fn within_budget<T>(size: usize, work: impl FnOnce() -> T) -> T {
-    const BUDGET: usize = 2 << 20;
-    static IN_USE: Mutex<usize> = Mutex::new(0);
-    static FREED: Condvar = Condvar::new();
-    struct Share(usize);
-    impl Drop for Share {
-        fn drop(&mut self) {
-            *lock(&IN_USE) -= self.0;
-            FREED.notify_all();
-        }
-    }
-    let _share = (size > 64 << 10).then(|| {
-        let used = lock(&IN_USE);
-        *FREED.wait_while(used, |used| *used > 0 && *used + size > BUDGET).unwrap_or_else(PoisonError::into_inner) +=
-            size;
-        Share(size)
-    });
-    work()
 }

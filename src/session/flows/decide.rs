@@ -127,7 +127,7 @@ impl Session {
         let undo = match (&run.plan.effects.command, run.prepares()) {
             (_, Some(name)) => {
                 let original = Arc::new(Original { sql: run.source.sql.into(), scan: run.source.scan.clone() });
-                let rewritten = Rewritten::new(original, run.plan, run.chain, run.comment, run.sql.to_owned());
+                let rewritten = Rewritten::new(original, run.plan, run.chain, run.comment, run.sql.to_owned(), None);
                 vec![self.statements.put(name, Prepared::by_sql(rewritten), batch, copies)]
             }
             (Some(Command::Deallocate(Some(name))), _) => vec![self.statements.close(clipped(name), copies)],
@@ -194,9 +194,9 @@ impl Session {
     }
 
     /// Waits for a statement that nothing may overtake.
-    pub(super) async fn finish_first(&mut self, run: Run<'_>) -> Flow {
+    pub(super) async fn finish_first(&mut self, ends_transaction: bool) -> Flow {
         let result = self.settle().await;
-        if run.ends_transaction() && !matches!(result, Err(Stop::End(_))) {
+        if ends_transaction && !matches!(result, Err(Stop::End(_))) {
             self.after_end().await?;
         }
         result

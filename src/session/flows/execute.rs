@@ -56,7 +56,7 @@ impl Session {
         frontend::execute(self.server.output(), raw_name, if run.plan.hides_rows { 0 } else { most_rows });
         self.server.expect(expect);
         self.server.commit_to_batch();
-        if must_finish_first { Box::pin(self.finish_first(run)).await } else { Ok(()) }
+        if must_finish_first { Box::pin(self.finish_first(run.ends_transaction())).await } else { Ok(()) }
     }
 
     /// Gives an execution's watch the columns that it needs, and the portal's later fetches.

@@ -12,6 +12,7 @@ use crate::protocol::backend::CHANGED_RESULT;
 use crate::protocol::frontend::{self, OWN_NAME, Parse};
 use crate::session::Session;
 use crate::session::expect::{Described, Expect, Kind, To};
+use crate::session::planner::in_proportion;
 use crate::session::server::ServerCopy;
 use crate::session::statements::{Original, Prepared, Rewritten, Run, Undo};
 use crate::session::stop::{Flow, Stop};
@@ -99,17 +100,19 @@ impl Session {
         if let Some(refusal) = plan.refusal() {
             return Err(self.refuse(planned.run(source, source.sql), refusal.clone()));
         }
-        let rewritten = |sql| Rewritten::new(original.clone(), plan, &planned.chain, &planned.comment, sql);
+        let rewritten =
+            |sql, rendering| Rewritten::new(original.clone(), plan, &planned.chain, &planned.comment, sql, rendering);
         if let Some(substitute) = &planned.substitute {
-            return Ok(Rewritten { tag: Some(substitute.tag), ..rewritten(substitute.sql.clone()) });
+            return Ok(Rewritten { tag: Some(substitute.tag), ..rewritten(substitute.sql.clone(), None) });
         }
         let scope = self.state.scope(&planned.comment);
         let own_parameters = declared
             .map(|declared| declared.max(source.scan.parameters()))
             .filter(|own| *own < MOST_OWN_PARAMETERS && plan.extra_parameters(&scope).len() > 0);
         let mut sql = String::with_capacity(source.sql.len() + if plan.changes_text() { 128 } else { 0 });
-        plan.render(source, &scope, own_parameters.map_or(Holes::Constants, Holes::Parameters), &mut sql);
-        Ok(Rewritten { own_parameters, ..rewritten(sql) })
+        let holes = own_parameters.map_or(Holes::Constants, Holes::Parameters);
+        in_proportion(source.sql, || plan.render(source, &scope, holes, &mut sql));
+        Ok(Rewritten { own_parameters, ..rewritten(sql, plan.rendering(&scope, holes)) })
     }
 
     /// The server cannot tell the type of a parameter that the rewritten SQL lacks. Where an error would do

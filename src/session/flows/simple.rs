@@ -6,8 +6,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use arelay_arel::Statement;
-use arelay_chain::host::{Holes, Scan};
+use arelay_chain::host::{Holes, Scan, check_syntax};
 use arelay_chain::{Refusal, Source};
 
 use super::decide::Decision;
@@ -15,6 +14,8 @@ use super::errors::{FAILING_SQL, failing_before};
 use crate::protocol::{self, Reader};
 use crate::session::Session;
 use crate::session::expect::{Expect, Kind, To};
+use crate::session::planner::in_proportion;
+use crate::session::simple_query::Added;
 use crate::session::state::{Bound, Change};
 use crate::session::stop::{Flow, Stop};
 
@@ -42,7 +43,10 @@ impl Session {
         let mut start = 0;
         loop {
             let most_tokens = self.state.config().limits.statement.tokens;
-            let end = start + scan.read(&original[start..], self.query.strings(), most_tokens);
+            let (rest, strings) = (&original[start..], self.query.strings());
+            // Only a text's first statement is likely to be all of it.
+            let likely = if start == 0 { rest } else { "" };
+            let end = start + in_proportion(likely, || scan.read(rest, strings, most_tokens));
             let is_last = end == original.len();
             self.query.move_to(start);
             match self.add_statement(Source { sql: &original[start..end], scan }, is_last).await {
@@ -65,11 +69,14 @@ impl Session {
     async fn add_statement(&mut self, source: Source<'_>, is_last: bool) -> Flow {
         let planned = self.plan(source, &[], &[]).await?;
         let plan = &planned.plan;
-        let mut rendered = self.query.take_buffer();
+        let (mut rendered, mut rendering) = (self.query.take_buffer(), None);
         match &planned.substitute {
             Some(substitute) => rendered.push_str(&substitute.sql),
             None if plan.changes_text() => {
-                plan.render(source, &self.state.scope(&planned.comment), Holes::Constants, &mut rendered);
+                let scope = self.state.scope(&planned.comment);
+                rendered.reserve(source.sql.len() + source.sql.len() / 8 + 128);
+                in_proportion(source.sql, || plan.render(source, &scope, Holes::Constants, &mut rendered));
+                rendering = plan.rendering(&scope, Holes::Constants);
             }
             None => {}
         }
@@ -87,16 +94,16 @@ impl Session {
         if let Some(substitute) = &planned.substitute {
             expect.tag = Some(substitute.tag);
         }
-        self.query.add(written, run, expect);
+        let ends_transaction = run.ends_transaction();
+        self.query.add(Added { written: source.sql, plan, rendering, ends_transaction }, rendered, expect);
         // A COPY needs no wait inside the text, only at its end.
         if must_finish_first && !plan.effects.copies {
             // The server commits before it completes the last statement, and the proxy's COMMIT comes after.
             if is_last && !self.state.assumed().is_in_clients_block() {
                 self.query.hold_last();
             }
-            Box::pin(self.finish_first(run)).await?;
+            Box::pin(self.finish_first(ends_transaction)).await?;
         }
-        self.query.keep_buffer(rendered);
         Ok(())
     }
 
@@ -123,8 +130,8 @@ impl Session {
         if !self.state.identity().ruled().is_ok_and(|chain| chain.is_strict()) {
             return None;
         }
-        let error = arelay_chain::blocking(|| Statement::check_syntax(text, self.query.strings())).err();
-        error.map(Refusal::from).filter(|refusal| refusal.code == "42601")
+        let limits = self.state.config().limits.statement;
+        arelay_chain::blocking(|| check_syntax(text, self.query.strings(), limits)).err()
     }
 
     /// Sends the statements that are waiting, with more to follow.

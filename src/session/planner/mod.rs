@@ -14,7 +14,7 @@ use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
 pub use self::substitute::Substitute;
 use super::state::Scope;
-use super::wire::KEPT;
+use super::wire::{CHUNK, KEPT};
 use crate::catalog::{self, Database, Lookup};
 
 pub struct Planner {
@@ -35,6 +35,12 @@ pub struct Planner {
 pub enum Planning {
     Done { plan: Arc<Plan>, substitute: Option<Substitute> },
     Wants(Wanted),
+}
+
+/// Runs work whose time grows with the length of `sql`. For a long text, other sessions go on meanwhile.
+#[inline]
+pub fn in_proportion<T>(sql: &str, work: impl FnOnce() -> T) -> T {
+    if sql.len() > 256 << 10 { arelay_chain::blocking(work) } else { work() }
 }
 
 impl Planner {
@@ -62,7 +68,8 @@ impl Planner {
 
     /// None if the text has more than one statement.
     pub fn scan_one(&mut self, sql: &str, strings: Strings, most_tokens: usize) -> Option<Scan> {
-        (self.scan.read(sql, strings, most_tokens) == sql.len()).then(|| self.scan.clone())
+        let is_one = in_proportion(sql, || self.scan.read(sql, strings, most_tokens)) == sql.len();
+        is_one.then(|| if self.scan.weight() > CHUNK { self.take_scan() } else { self.scan.clone() })
     }
 
     pub fn take_scan(&mut self) -> Scan {
@@ -70,7 +77,9 @@ impl Planner {
     }
 
     pub fn keep_scan(&mut self, scan: Scan) {
-        self.scan = scan;
+        if scan.weight() <= CHUNK {
+            self.scan = scan;
+        }
     }
 
     pub fn shrink(&mut self) {

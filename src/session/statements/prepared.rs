@@ -2,7 +2,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
 use arelay_arel::Command;
-use arelay_chain::host::{Plan, Scan};
+use arelay_chain::host::{Plan, Rendering, Scan};
 use arelay_chain::{Chain, Field, Source};
 
 use crate::session::sent_text::{Part, SentText};
@@ -39,8 +39,9 @@ impl Rewritten {
         chain: &Chain,
         comment: &[(String, String)],
         sent: String,
+        rendering: Option<Rendering>,
     ) -> Self {
-        let parts = vec![Part { original: 0..original.sql.len(), sent: 0..sent.len(), plan: plan.clone() }];
+        let parts = vec![Part { original: 0..original.sql.len(), sent: 0..sent.len(), plan: plan.clone(), rendering }];
         let text = SentText { original: original.sql.clone(), sent, strings: original.scan.strings(), parts };
         Self {
             original,
@@ -114,6 +115,8 @@ pub struct Prepared {
     /// The result type that the client was told, and the places of the columns that it was not.
     result: Option<u64>,
     hidden: Vec<usize>,
+    /// About the memory that it holds.
+    weight: usize,
 }
 
 fn result_type(fields: &[Field]) -> u64 {
@@ -125,6 +128,8 @@ impl Prepared {
     /// From a Parse.
     pub fn parsed(rewritten: Rewritten, types: Vec<u32>, version: u64) -> Self {
         Self {
+            // The rewritten text can change, so it is taken to be as large as the original.
+            weight: 1024 + 4 * rewritten.original.sql.len() + rewritten.original.scan.weight(),
             widths: rewritten.plan.widths.clone(),
             rewritten: Arc::new(rewritten),
             checked_at: Some(version),
@@ -189,8 +194,7 @@ impl Prepared {
         self.result.is_some_and(|result| result != result_type(fields))
     }
 
-    /// The rewritten text can change, so it is taken to be as large as the original.
     pub(super) fn weight(&self) -> usize {
-        1024 + 4 * self.rewritten.original.sql.len() + self.rewritten.original.scan.weight()
+        self.weight
     }
 }

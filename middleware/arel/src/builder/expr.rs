@@ -1,7 +1,8 @@
 use pg_query::protobuf::{self as pg, a_const::Val};
 
 use super::select::projection;
-use crate::names::REAL;
+use crate::lists::{self, Question};
+use crate::names::{CHECK, REAL};
 use crate::tree::{self, Child, Same, Tree, boxed, word};
 use crate::{Column, Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
 
@@ -81,7 +82,7 @@ impl Expr {
 
     /// The slot of the hole that has this location.
     pub fn hole_at(location: i32) -> Option<usize> {
-        if location > REAL { usize::try_from(-2 - i64::from(location)).ok() } else { None }
+        if location > CHECK { usize::try_from(-2 - i64::from(location)).ok() } else { None }
     }
 
     /// Puts a constant in the place of each [`Expr::hole`]. `value` gets its slot, and None is a null.
@@ -146,21 +147,51 @@ impl Expr {
         names.into_iter().map(str::to_owned).collect()
     }
 
+    /// Whether it stands for a column of a folded list. See [`crate::lists`].
+    pub fn is_stand_in(&self) -> bool {
+        self.0.tree().is_some_and(lists::is_stand_in)
+    }
+
+    /// `own` if this value, as `sql_type`, is equal to it, and otherwise `failure`. `own` is an [`Expr::hole`], with
+    /// or without a cast.
+    ///
+    /// The proxy leaves the check out for a constant that is written as the hole's value is. For a stand-in, a null
+    /// and `DEFAULT` give `own`, and the rest of the column is checked in one place.
+    pub fn checked_against(self, own: &Expr, sql_type: Option<&Type>, failure: Expr) -> Self {
+        let typed = |value: Expr| sql_type.into_iter().fold(value, Expr::cast);
+        let mut check = if self.is_stand_in() {
+            let all_equal = super::functions::array([typed(self)]).all(own);
+            super::functions::case_when(all_equal.is_not_false(), own).otherwise(typed(failure))
+        } else {
+            typed(self).when(own, own).otherwise(typed(failure))
+        };
+        if let Some(root) = check.0.tree_mut() {
+            root.set_location(CHECK);
+        }
+        check
+    }
+
+    /// Whether the node with this location is from [`Expr::checked_against`].
+    pub fn is_check_at(location: i32) -> bool {
+        location == CHECK
+    }
+
     /// Whether this is `DEFAULT`.
     pub fn is_default(&self) -> bool {
-        tree::get::<pg::SetToDefault>(&self.0).is_some()
+        lists::ask_stand_in(&self.0, Question::IsDefault)
+            .unwrap_or_else(|| tree::get::<pg::SetToDefault>(&self.0).is_some())
     }
 
     /// Whether this is a parameter, a string or `NULL`, whose type comes from its place.
     pub fn is_untyped(&self) -> bool {
-        let constant = tree::get::<pg::AConst>(&self.0);
+        let constant = self.root().tree().get::<pg::AConst>();
         tree::get::<pg::ParamRef>(&self.0).is_some()
             || constant.is_some_and(|constant| matches!(constant.val, None | Some(Val::Sval(_))))
     }
 
     /// The value as `column` would store it, but not cut to its length.
     pub fn typed_as(self, column: &Column) -> Self {
-        // A cast of a row to a composite type would cut its fields.
+        // A cast of a row to a composite type would cut its fields. No folded column of VALUES has a row.
         if tree::get::<pg::RowExpr>(&self.0).is_some() { self } else { self.cast(column.sql_type()) }
     }
 
@@ -179,6 +210,9 @@ impl Expr {
     }
 
     pub fn root(&self) -> Node<'_> {
+        if self.is_stand_in() {
+            lists::note_look();
+        }
         Node::root(&self.0)
     }
 
@@ -193,7 +227,8 @@ impl Expr {
 
     /// Whether this is the constant `NULL`. That is a keyword, so asking does not count as reading a value.
     pub fn is_null_literal(&self) -> bool {
-        tree::get::<pg::AConst>(&self.0).is_some_and(|constant| constant.isnull)
+        lists::ask_stand_in(&self.0, Question::IsNull)
+            .unwrap_or_else(|| tree::get::<pg::AConst>(&self.0).is_some_and(|constant| constant.isnull))
     }
 
     pub fn same_as(&self, other: &Expr) -> bool {

@@ -158,6 +158,12 @@ impl Expr {
         Expr::wrap(pg::NullTest { arg: self.slot(), nulltesttype: test.into(), location: -1, ..Default::default() })
     }
 
+    /// `IS NOT FALSE`: true or null.
+    pub fn is_not_false(self) -> Expr {
+        let booltesttype = pg::BoolTestType::IsNotFalse.into();
+        Expr::wrap(pg::BooleanTest { arg: self.slot(), booltesttype, location: -1, xpr: None })
+    }
+
     /// `IS NOT TRUE`: false or null.
     pub fn is_not_true(self) -> Expr {
         let booltesttype = pg::BoolTestType::IsNotTrue.into();

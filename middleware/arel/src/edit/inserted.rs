@@ -11,7 +11,7 @@ use crate::builder::select::is_star;
 use crate::builder::write::column_name;
 use crate::functions::call;
 use crate::tree::{self, Child, Tree, boxed};
-use crate::{Details, Error, Expr, Insert, Relation, Result, Role, Select, Source, TableUse};
+use crate::{Details, Error, Expr, Insert, Relation, Result, Role, Select, Source, TableUse, lists};
 
 /// An INSERT gives each row of such a `VALUES` its columns' types. Any other source is a query.
 pub(crate) fn is_plain_values(source: &pg::SelectStmt) -> bool {
@@ -20,6 +20,10 @@ pub(crate) fn is_plain_values(source: &pg::SelectStmt) -> bool {
         && source.limit_option() == pg::LimitOption::Default
         && source.locking_clause.is_empty()
         && source.with_clause.is_none()
+}
+
+fn is_folded(row: &[pg::Node]) -> bool {
+    row.iter().filter_map(Child::tree).any(|value| lists::first_column(value).is_some())
 }
 
 struct Inserter<'a> {
@@ -126,6 +130,7 @@ impl Inserter<'_> {
         }
         self.name_columns(list, rows.first().map(|row| row.len()))?;
         let (places, mut replaced) = (self.places(list)?, false);
+        let was_folded = rows.iter().any(|row| is_folded(row));
         // For each column that is not in the list, what each row gets.
         let mut added = vec![Vec::new(); places.len()];
         for values in &mut rows {
@@ -151,6 +156,10 @@ impl Inserter<'_> {
             for (values, value) in rows.iter_mut().zip(added) {
                 values.push(value.unwrap_or_else(Expr::default_value).into_node());
             }
+        }
+        // A row without a stand-in would be sent once.
+        if was_folded && !rows.iter().any(|row| is_folded(row)) {
+            lists::note_look();
         }
         Ok(replaced)
     }
@@ -179,8 +188,14 @@ impl Inserter<'_> {
 
 impl Insert {
     /// The columns that it gives, and a query for its rows that can stand anywhere. A `DEFAULT` is spelled out,
-    /// unless all rows have it: then its column is left out.
-    pub fn rows_as_query(&self, table: &TableUse, details: &Details) -> Result<(Vec<String>, Select)> {
+    /// unless all rows have it: then its column is left out. In the `filled` columns it becomes a null, which
+    /// the middleware that fills them takes for the same.
+    pub fn rows_as_query(
+        &self,
+        table: &TableUse,
+        details: &Details,
+        filled: &[String],
+    ) -> Result<(Vec<String>, Select)> {
         let unknown = || Error::unsupported("the rows of this INSERT cannot be read apart from it");
         let relation = table.relation.as_deref().ok_or_else(unknown)?;
         let Some(source) = self.0.select_stmt.as_deref().and_then(tree::get::<pg::SelectStmt>) else {
@@ -213,13 +228,19 @@ impl Insert {
             if rows.iter().all(|row| row[place].is_default()) {
                 continue;
             }
-            let default = details.default_of(&name)?.unwrap_or_else(Expr::null);
+            let default = if filled.contains(&name) { None } else { details.default_of(&name)? };
+            let default = default.unwrap_or_else(Expr::null);
             for (row, typed) in rows.iter_mut().zip(&mut typed) {
                 let value = std::mem::replace(&mut row[place], Expr::null());
                 let value = if value.is_default() { default.clone() } else { value };
                 typed.push(relation.column(&name).into_iter().fold(value, Expr::typed_as));
             }
             given.push(name);
+        }
+        if is_folded(&source.values_lists)
+            && !typed.iter().flatten().any(|value| is_folded(std::slice::from_ref(value.node())))
+        {
+            lists::note_look();
         }
         if given.is_empty() {
             let count = Source::function(call("pg_catalog.generate_series", [1, rows.len()]), "rows");

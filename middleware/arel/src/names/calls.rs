@@ -21,7 +21,7 @@ impl Statement {
     /// Its calls of the functions whose names are `wanted`. `value.name` is one too, unless that is a column.
     /// In DDL, a name that could be a function's counts as a call. A policy's own calls do not.
     pub fn calls(&self, wanted: impl Fn(&str) -> bool, schema: &dyn Schema) -> Vec<Call<'_>> {
-        if !self.words().into_iter().any(&wanted) {
+        if !self.words_outside_lists().into_iter().any(&wanted) {
             return Vec::new();
         }
         let names = LazyCell::new(|| Names::resolve(self, schema));
@@ -42,7 +42,8 @@ impl Statement {
             }
         };
         let mut calls = Vec::new();
-        for word in self.query().type_name("String").all() {
+        // A row of VALUES may have a call, and then each row has it.
+        for word in crate::lists::ignoring(|| self.query().type_name("String").all()) {
             if let (Some(name), Some(parent)) = (word.name(), word.parent())
                 && wanted(name)
                 && is_call(&word, &parent, name)

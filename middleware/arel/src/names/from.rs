@@ -40,7 +40,7 @@ impl Walker<'_> {
                 alias.map_or(&[], |alias| &alias.colnames),
             )
         };
-        let item = if let Some(table) = tree.get::<pg::RangeVar>() {
+        let mut item = if let Some(table) = tree.get::<pg::RangeVar>() {
             match self.ctes.iter().rev().find(|(name, _)| table.schemaname.is_empty() && *name == table.relname) {
                 Some((name, labels)) => derived(Some(name), labels.clone()),
                 None => self.table(table, Role::Read, placement),
@@ -74,6 +74,9 @@ impl Walker<'_> {
                 None => derived(None, vec![None]),
             }
         };
+        if !self.admit_columns(item.columns.len()) {
+            item.columns = Item::derived(None, vec![None], &[]).columns;
+        }
         self.level().items.push(item);
     }
 

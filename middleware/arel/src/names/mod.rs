@@ -230,6 +230,7 @@ pub struct Names {
     pub output: Option<Vec<String>>,
     /// The statement's names that look like those which [`crate::Edits::unique_name`] makes.
     pub(crate) taken: HashSet<String>,
+    pub(crate) is_too_wide: bool,
 }
 
 /// The location of the first column of a subquery that [`crate::Edits::replace_source`] put in a table's place.
@@ -240,6 +241,9 @@ pub(crate) const FROM_STAR: i32 = i32::MIN + 1;
 
 /// The location of what [`Expr::real`] has marked.
 pub(crate) const REAL: i32 = i32::MIN + 2;
+
+/// The location of what [`Expr::checked_against`] has made.
+pub(crate) const CHECK: i32 = i32::MIN + 3;
 
 pub(crate) const OWN_PREFIX: &str = "arelay_";
 
@@ -258,6 +262,11 @@ impl Names {
     /// As [`Names::resolve`], where tables have `hidden` columns that can be named but are not part of `*`.
     pub fn resolve_with(statement: &Statement, schema: &dyn Schema, hidden: &dyn Fn(&TableUse) -> Vec<String>) -> Self {
         walk::run(statement, schema, Some(hidden)).0
+    }
+
+    /// Whether the statement has more columns than the server or the resolver takes. Some then pass for unknown.
+    pub fn is_too_wide(&self) -> bool {
+        self.is_too_wide
     }
 
     /// The reference at `path`.

@@ -27,7 +27,15 @@ pub(super) struct Walker<'a> {
     /// In a rule, `old` and `new` are the rule's own, and not those of a RETURNING.
     in_rule: bool,
     needs_columns: bool,
+    /// How many columns all items and stars have had.
+    columns_seen: usize,
 }
+
+/// The server's limit on a select list.
+const WIDEST_LIST: usize = 1664;
+
+/// Each takes memory, and a few bytes of SQL can name thousands.
+const MOST_COLUMNS: usize = 300_000;
 
 /// The names, and whether an edit of this statement needs its columns too.
 pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hidden>) -> (Names, bool) {
@@ -42,6 +50,7 @@ pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hid
         in_definition: false,
         in_rule: tree::get::<pg::RuleStmt>(statement.node()).is_some(),
         needs_columns: false,
+        columns_seen: 0,
     };
     let labels = statement.node().tree().map(|root| walker.node(root)).unwrap_or_default();
     walker.names.output = labels.into_iter().collect::<Option<_>>().filter(|_| hidden.is_some());
@@ -335,6 +344,29 @@ impl Walker<'_> {
         self.at(Step::field("returning_clause"), |walker| walker.projections("exprs", &returning.exprs))
     }
 
+    /// Counts columns that are about to be held. False once there are too many, and then they must pass for unknown.
+    pub fn admit_columns(&mut self, count: usize) -> bool {
+        self.columns_seen += count;
+        if self.columns_seen > MOST_COLUMNS {
+            self.give_up();
+        }
+        !self.names.is_too_wide
+    }
+
+    fn give_up(&mut self) {
+        self.names.is_too_wide = true;
+        self.schema.note_too_wide();
+    }
+
+    /// Adds the columns that a star stands for to a list.
+    fn add_star(&mut self, labels: &mut Labels, several: Labels) {
+        labels.extend(several);
+        if labels.len() > WIDEST_LIST {
+            self.give_up();
+            *labels = vec![None];
+        }
+    }
+
     pub fn level(&mut self) -> &mut Level {
         if self.levels.is_empty() {
             self.levels.push(Level::default());
@@ -352,7 +384,7 @@ impl Walker<'_> {
                 walker.names.spelled_out.push((Path(walker.path.clone()), name));
             }
             match walker.at(Step::field("val"), |walker| walker.list_item(value)) {
-                Some(several) => labels.extend(several),
+                Some(several) => walker.add_star(&mut labels, several),
                 None if walker.hidden.is_none() => {}
                 None => labels.push(Some(if target.name.is_empty() { label(value) } else { target.name.clone() })),
             }
@@ -364,7 +396,7 @@ impl Walker<'_> {
         let mut labels = Labels::new();
         for (index, value) in list.iter().enumerate() {
             match self.at(Step::item(field, index), |walker| walker.list_item(value)) {
-                Some(several) => labels.extend(several),
+                Some(several) => self.add_star(&mut labels, several),
                 None => labels.push(Some(String::new())),
             }
         }
@@ -379,18 +411,20 @@ impl Walker<'_> {
             return star.then(|| self.fields_of(value).unwrap_or_else(|| vec![None]));
         };
         let qualifier: Vec<_> = words(&column.fields).collect();
-        let everything: Vec<Rc<Col>> =
-            self.level().visible().iter().filter(|item| item.bare).flat_map(|item| item.columns.clone()).collect();
-        let columns = match scope::find_item(&self.levels, &qualifier) {
+        let visible = self.levels.last().map_or(&[][..], Level::visible);
+        let everything = || visible.iter().filter(|item| item.bare).flat_map(|item| &item.columns);
+        let columns: Vec<Rc<Col>> = match scope::find_item(&self.levels, &qualifier) {
+            _ if self.names.is_too_wide => return Some(vec![None]),
             Some(item) => item.columns.clone(),
-            None if qualifier.is_empty() => everything.clone(),
+            None if qualifier.is_empty() => everything().cloned().collect(),
             None => return Some(vec![None]),
         };
         let merged = columns.iter().filter(|column| column.merged.is_some()).filter_map(|column| column.name.clone());
         let ambiguous = merged.filter(|name| {
-            everything.iter().filter(|other| other.name.as_ref().is_none_or(|other| other == name)).count() > 1
+            everything().filter(|other| other.name.as_ref().is_none_or(|other| other == name)).count() > 1
         });
         let (ambiguous, labels) = (ambiguous.collect(), columns.iter().map(|column| column.name.clone()).collect());
+        self.admit_columns(columns.len());
         self.names.stars.push(StarUse {
             path: Path(self.path.clone()),
             columns,

@@ -221,6 +221,7 @@ impl Statement {
         let (last, steps) = path.0.split_last().ok_or_else(cannot)?;
         let mut root = self.node().clone();
         let tree = descend_mut(&mut root, steps).ok_or_else(|| missing(path))?;
+        crate::lists::note_look_at(tree, &last.field);
         let wanted = optional_clause(tree.kind(), &last.field).or_else(|| open_list(tree, &last.field));
         let node = fit(fragment.into().0, wanted.ok_or_else(cannot)?, path)?;
         let field = tree.field_mut(&last.field).ok_or_else(cannot)?;

@@ -12,6 +12,7 @@ pub struct Outline<'a>(&'a dyn Tree);
 
 impl<'a> Node<'a> {
     pub fn outline(&self) -> Outline<'a> {
+        crate::lists::note_look_in(self.tree());
         Outline(self.tree())
     }
 
@@ -27,6 +28,7 @@ impl<'a> Node<'a> {
                 draw(child, next, out);
             });
         }
+        crate::lists::note_look_in(self.tree());
         let mut out = String::from("digraph statement {\n  node [shape=box];\n");
         draw(self.tree(), &mut 0, &mut out);
         out + "}\n"

@@ -2,7 +2,7 @@ use pg_query::protobuf as pg;
 
 use super::path::{Path, Step};
 use super::{Child, Query, Tree, words};
-use crate::{Expr, Literal, Statement, literal};
+use crate::{Expr, Literal, Statement, lists, literal};
 
 /// The kinds of node that most queries look for. [`Node::type_name`] tells all the others apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,33 +142,45 @@ impl<'a> Node<'a> {
     }
 
     pub fn children(&self) -> Vec<Node<'a>> {
-        let mut children = Vec::new();
-        self.tree().children(&mut |step, child| {
-            let mut node = self.clone();
-            node.trail.push((step, child));
-            children.push(node);
-        });
-        children
+        self.children_where(|_field| true)
     }
 
     /// The children in one field, such as `args`.
     pub fn children_in(&self, field: &str) -> Vec<Node<'a>> {
-        self.children().into_iter().filter(|child| child.field() == Some(field)).collect()
+        self.children_where(|own| own == field)
+    }
+
+    fn children_where(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<Node<'a>> {
+        let mut children = Vec::new();
+        self.tree().children(&mut |step, child| {
+            if is_wanted(&step.field) {
+                children.push(self.clone().step_to(step, child));
+            }
+        });
+        children
+    }
+
+    fn step_to(mut self, step: Step, child: &'a dyn Tree) -> Self {
+        if lists::is_folded(&step, child) {
+            lists::note_look();
+        }
+        self.trail.push((step, child));
+        self
     }
 
     /// The first child in a field.
     pub fn child(&self, field: &'static str) -> Option<Node<'a>> {
         let found = self.tree().field(field)?;
-        let mut node = self.clone();
-        node.trail.push((found.step(field, 0), found.child(0)?));
-        Some(node)
+        Some(self.clone().step_to(found.step(field, 0), found.child(0)?))
     }
 
     pub fn child_at_path(&self, path: &Path) -> Option<Node<'a>> {
-        path.0.iter().try_fold(self.clone(), |mut node, step| {
+        path.0.iter().try_fold(self.clone(), |node, step| {
+            if step.index.is_some_and(|index| index > 0) {
+                lists::note_look_at(node.tree(), &step.field);
+            }
             let child = node.tree().field(&step.field)?.child(step.index.unwrap_or(0))?;
-            node.trail.push((step.clone(), child));
-            Some(node)
+            Some(node.step_to(step.clone(), child))
         })
     }
 
@@ -228,6 +240,7 @@ impl<'a> Node<'a> {
 
     /// The number of nodes here and below.
     pub fn size(&self) -> usize {
+        lists::note_look_in(self.tree());
         let mut count = 0;
         super::walk_tree(self.tree(), &mut |_| count += 1);
         count
@@ -235,6 +248,7 @@ impl<'a> Node<'a> {
 
     /// The length of all names and constants here and below. It does not count as reading their values.
     pub fn text_bytes(&self) -> usize {
+        lists::note_look_in(self.tree());
         let mut count = 0;
         super::walk_tree(self.tree(), &mut |tree| tree.attributes(&mut |_, value| count += value.len()));
         count

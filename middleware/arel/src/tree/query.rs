@@ -1,5 +1,6 @@
 use super::node::name_of;
 use super::{Kind, Node, TableContext, schema::KINDS};
+use crate::lists;
 
 type Test<'a> = Box<dyn Fn(&Node<'a>) -> bool + 'a>;
 
@@ -17,11 +18,28 @@ type Test<'a> = Box<dyn Fn(&Node<'a>) -> bool + 'a>;
 pub struct Query<'a> {
     start: Node<'a>,
     tests: Vec<Test<'a>>,
+    /// Whether an item of a list could pass the first test.
+    may_find_items: bool,
+    enters_lists: bool,
 }
 
 impl<'a> Query<'a> {
     pub(super) fn new(start: Node<'a>) -> Self {
-        Self { start, tests: Vec::new() }
+        Self { start, tests: Vec::new(), may_find_items: true, enters_lists: true }
+    }
+
+    /// As [`Query::filter`], for a test that no item of a folded list passes. It goes first, so no other sees one.
+    pub fn filter_among_no_items(mut self, test: impl Fn(&Node<'a>) -> bool + 'a) -> Self {
+        self.tests.insert(0, Box::new(test));
+        self.may_find_items = false;
+        self
+    }
+
+    /// Says that nothing in a list of values, and no row of `VALUES`, matters to the search. It may then pass them
+    /// by, and one rewrite serves lists of any length.
+    pub fn outside_lists(mut self) -> Self {
+        self.enters_lists = false;
+        self
     }
 
     pub fn filter(mut self, test: impl Fn(&Node<'a>) -> bool + 'a) -> Self {
@@ -38,7 +56,8 @@ impl<'a> Query<'a> {
 
     /// Nodes of one type in pg_query's schema, such as `CaseExpr`.
     pub fn type_name(self, name: &'a str) -> Self {
-        self.filter(move |node| node.type_name() == name)
+        let test = move |node: &Node| node.type_name() == name;
+        if lists::may_hold(name) { self.filter(test) } else { self.filter_among_no_items(test) }
     }
 
     /// Whether [`Query::type_name`] knows this name.
@@ -58,11 +77,11 @@ impl<'a> Query<'a> {
 
     /// Every mention of a table by this name, in any [`TableContext`].
     pub fn table(self, name: &'a str) -> Self {
-        self.filter(move |node| node.table().is_some_and(|(table, _)| table == name))
+        self.filter_among_no_items(move |node| node.table().is_some_and(|(table, _)| table == name))
     }
 
     pub fn context(self, context: TableContext) -> Self {
-        self.filter(move |node| node.table().is_some_and(|(_, found)| found == context))
+        self.filter_among_no_items(move |node| node.table().is_some_and(|(_, found)| found == context))
     }
 
     pub fn all(self) -> Vec<Node<'a>> {
@@ -91,9 +110,16 @@ impl<'a> Query<'a> {
             found.push(at.clone());
         }
         at.tree().children(&mut |step, child| {
+            let (is_folded, before) = (lists::is_folded(&step, child), found.len());
+            if is_folded && !self.enters_lists {
+                return;
+            }
             at.trail.push((step, child));
             self.search(at, most, found);
             at.trail.pop();
+            if is_folded && before < most && (self.may_find_items || found.len() > before) {
+                lists::note_look();
+            }
         });
     }
 }

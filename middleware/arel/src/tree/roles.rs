@@ -2,8 +2,10 @@
 
 use pg_query::protobuf as pg;
 
+use super::Child;
 use super::{Kind, Node, Path};
 use crate::Conflict;
+use crate::lists;
 use crate::names::REAL;
 
 impl<'a> Node<'a> {
@@ -185,7 +187,20 @@ impl<'a> Node<'a> {
     /// The number of rows in an INSERT's `VALUES`.
     pub fn listed_rows(&self) -> usize {
         let source = self.child("select_stmt").and_then(|source| source.tree().get::<pg::SelectStmt>());
+        if let Some(source) = source {
+            lists::note_look_at(source, "values_lists");
+        }
         source.map_or(0, |source| source.values_lists.len())
+    }
+
+    /// Whether [`Node::listed_rows`] is above `count`. One rewrite serves all statements with the same answer.
+    pub fn lists_more_rows_than(&self, count: usize) -> bool {
+        let source = self.child("select_stmt").and_then(|source| source.tree().get::<pg::SelectStmt>());
+        let rows = source.map_or(&[][..], |source| &source.values_lists);
+        match rows.first().and_then(Child::tree).and_then(lists::first_column) {
+            Some(column) if rows.len() == 1 => lists::ask(column, lists::Question::HasMoreThan(count)),
+            _ => self.listed_rows() > count,
+        }
     }
 
     /// Whether it is the table after LIKE, INHERITS or PARTITION OF, which the new table is made from.

@@ -101,7 +101,7 @@ impl<'a> Node<'a> {
         let does = |node: &Node| {
             node.tree().get::<pg::AlterTableCmd>().is_some_and(|action| wanted.contains(&action.subtype()))
         };
-        self.query().filter(does).exists()
+        self.query().outside_lists().filter(does).exists()
     }
 
     /// Whether it gives an object itself another name or schema, and not one of its columns or constraints.
@@ -117,7 +117,7 @@ impl<'a> Node<'a> {
 
     /// Whether it has a `SELECT ... INTO` or a `CREATE TABLE AS` in it.
     pub fn stores_result(&self) -> bool {
-        self.query().filter(|node| is::<pg::IntoClause>(node.tree())).exists()
+        self.query().outside_lists().filter(|node| is::<pg::IntoClause>(node.tree())).exists()
     }
 
     /// Whether it is a TRUNCATE with CASCADE.

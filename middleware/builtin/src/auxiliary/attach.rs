@@ -36,7 +36,7 @@ impl Attach {
 }
 
 pub fn rewrite(all: &[Named], statement: &mut Statement, schema: &dyn Schema) -> Result<(), Refusal> {
-    let words = statement.words();
+    let words = statement.words_outside_lists();
     let attached = all.iter().filter_map(|named| Some((Table::new(&named.name), named.attach.as_ref()?)));
     let attached: Vec<_> =
         attached.filter(|(_, attach)| attach.columns.iter().any(|(name, _)| words.contains(&name.as_str()))).collect();

@@ -38,6 +38,9 @@ pub struct Hidden<'a> {
     pub record: Option<&'a [u8]>,
 }
 
+/// No more rows than this fit the limit on a statement's size below.
+const MOST_INSERTED: usize = 2500;
+
 /// Whether a write names its rows one by one. Only then is it cheap to have them sent back whole.
 fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
     let root = statement.root();
@@ -47,7 +50,8 @@ fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
     let is_given = |key: &String| sides.iter().any(|side| side.kind() == Kind::Attribute && side.name() == Some(key));
     let reads = statement.query().kind(Kind::Table).all().len() > 1;
     let named = match root.kind() {
-        Kind::Insert => root.clause(Clause::Source).is_none() || root.listed_rows() > 0,
+        Kind::Insert if root.clause(Clause::Source).is_none() => true,
+        Kind::Insert => root.lists_more_rows_than(0) && !root.lists_more_rows_than(MOST_INSERTED),
         _ => !reads && relation.primary_key.iter().all(is_given),
     };
     named && root.size() < 5000

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Expr, Kind, Relation, Role, Schema, Statement, TableName};
+use arelay_arel::{Expr, Kind, Relation, Role, Schema, Statement, TableName, lists};
 use arelay_chain::{Context, Refusal};
 
 use super::index::{database_marker, table_marker};
@@ -44,7 +44,7 @@ impl Write {
             context.explain(format!("drops all that is cached for the database: {reason}"));
             Ok(Some(Self { session: session.clone(), markers: vec![database_marker(&session.database)], keyed: None }))
         };
-        let calls = statement.query().kind(Kind::Function).all();
+        let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
         if let Some(path) = calls
             .iter()
             .find(|call| (call.schema(), call.name()) == (Some("arelay"), Some("flush_cache")))
@@ -71,7 +71,7 @@ impl Write {
         }
         let verbs = [Kind::Insert, Kind::Update, Kind::Delete, Kind::Merge];
         if !source.starts_with(&["copy", "truncate"])
-            && !statement.query().filter(|node| verbs.contains(&node.kind())).exists()
+            && !statement.query().outside_lists().filter(|node| verbs.contains(&node.kind())).exists()
         {
             return Ok(None);
         }

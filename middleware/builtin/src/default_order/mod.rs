@@ -66,7 +66,7 @@ fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
     };
     let clauses =
         [Clause::Projections, Clause::OrderBy, Clause::Window].into_iter().flat_map(|clause| select.items(clause));
-    clauses.flat_map(|clause| clause.query().all()).any(|node| is_aggregate(&node) && is_own(&node))
+    clauses.flat_map(|clause| clause.query().outside_lists().all()).any(|node| is_aggregate(&node) && is_own(&node))
 }
 
 impl Middleware for DefaultOrder {

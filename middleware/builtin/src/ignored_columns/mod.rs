@@ -90,7 +90,7 @@ impl IgnoredColumns {
         edits: &mut Edits,
         schema: &dyn Schema,
     ) -> Result<(), Refusal> {
-        let (row, words) = (Table::new(&table.name.name), statement.words());
+        let (row, words) = (Table::new(&table.name.name), statement.words_outside_lists());
         let all = table.relation.iter().flat_map(|relation| &relation.columns).map(|column| column.name.as_str());
         let (ignored, rest): (Vec<_>, Vec<_>) = all.partition(|name| self.ignores(table, name, schema));
         if table.has_column_aliases() || ignored.iter().any(|name| words.contains(name)) {
@@ -110,7 +110,7 @@ impl Middleware for IgnoredColumns {
     }
 
     fn concerns(&self, source: Source) -> bool {
-        source.tokens().any(|token| token.kind == TokenKind::Symbol(b'*')) || source.may_mention("table")
+        source.tokens_outside_lists().any(|token| token.kind == TokenKind::Symbol(b'*')) || source.may_mention("table")
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {

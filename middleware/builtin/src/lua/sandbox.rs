@@ -121,7 +121,10 @@ impl Sandbox {
         lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>((is_stopped, last_gsub))?;
         let log = lua.create_function(move |_, parts: Variadic<Value>| {
             let text = parts.iter().map(Value::to_string).collect::<mlua::Result<Vec<_>>>()?.join(" ");
-            tracing::info!(script = name, "{}", text.replace(char::is_control, " "));
+            // The script runs again, with the statement's whole lists.
+            if !arelay_arel::lists::has_looked() {
+                tracing::info!(script = name, "{}", text.replace(char::is_control, " "));
+            }
             Ok(())
         })?;
         let refuse = |lua: &Lua, values: Variadic<Value>| {

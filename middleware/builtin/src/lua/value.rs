@@ -40,16 +40,23 @@ pub fn fault(error: impl std::fmt::Display) -> mlua::Error {
 
 impl IntoLua for Arel {
     fn into_lua(self, lua: &Lua) -> mlua::Result<Value> {
-        let nodes = match &self {
+        let nodes = arelay_arel::lists::ignoring(|| self.weight())?;
+        let meter = Meter::of(lua)?;
+        meter.hold(lua, nodes)?;
+        lua.create_userdata(Held { value: self, nodes, meter }).map(Value::UserData)
+    }
+}
+
+impl Arel {
+    /// In nodes.
+    fn weight(&self) -> mlua::Result<usize> {
+        Ok(match self {
             Self::Node(_, path) => 1 + path.to_string().len() / 100,
             Self::Table(_) => 1,
             Self::Expr(expr) => expr.root().size() + expr.root().text_bytes() / 400,
             Self::Statement(statement) => statement.root().size() + statement.root().text_bytes() / 400,
             other => other.clone().fragment()?.root().size(),
-        };
-        let meter = Meter::of(lua)?;
-        meter.hold(lua, nodes)?;
-        lua.create_userdata(Held { value: self, nodes, meter }).map(Value::UserData)
+        })
     }
 }
 
@@ -155,7 +162,7 @@ pub fn spread(values: &[Value]) -> mlua::Result<Vec<Arel>> {
     let mut nodes = 0;
     // One large value many times over would be copied before any limit saw it.
     let bounded = |value: Arel| {
-        nodes += value.node().map_or(1, |node| node.size());
+        nodes += value.node().map_or(1, |node| arelay_arel::lists::ignoring(|| node.size()));
         if nodes > 250_000 { Err(fault("the list is too large")) } else { Ok(value) }
     };
     items.map(|value| item(value?)).scan(bounded, |bounded, value| Some(value.and_then(bounded))).collect()

@@ -187,9 +187,10 @@ fn search<'a>(start: &Node<'a>, wanted: Option<&Value>) -> mlua::Result<Vec<Node
             "kind" => query.kind(Kind::from_name(&value).ok_or_else(unknown)?),
             "context" => query.context(CONTEXTS.iter().find(|(name, _)| *name == value).ok_or_else(unknown)?.1),
             "type" if !arelay_arel::Query::is_type_name(&value) => return Err(unknown()),
-            "type" => query.filter(move |node| node.type_name() == value),
+            "type" if arelay_arel::lists::may_hold(&value) => query.filter(move |node| node.type_name() == value),
+            "type" => query.filter_among_no_items(move |node| node.type_name() == value),
             "name" => query.filter(move |node| node.name() == Some(&value)),
-            "table" => query.filter(move |node| node.table().is_some_and(|(table, _)| table == value)),
+            "table" => query.filter_among_no_items(move |node| node.table().is_some_and(|(table, _)| table == value)),
             _ => query.filter(move |node| node.attribute(&key).as_ref() == Some(&value)),
         };
     }

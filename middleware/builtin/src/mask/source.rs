@@ -22,7 +22,8 @@ pub fn mask(
         || names.stars.iter().any(|star| star.table_columns().any(|(id, _)| id == table.id))
         || names.columns.iter().any(|column| column.refers == Refers::Row(table.id))
         || statement.query().kind(Kind::Join).filter(|join| join.alias().is_some() || join.is_natural_join()).exists();
-    let (words, last, row) = (statement.words(), schema.last_column(relation), Table::new(&table.name.name));
+    let (words, last, row) =
+        (statement.words_outside_lists(), schema.last_column(relation), Table::new(&table.name.name));
     let mut columns = Vec::new();
     for column in relation.columns.iter().filter(|column| column.number <= last) {
         let name = column.name.as_str();

@@ -120,7 +120,12 @@ pub fn keep_stored<'a>(
             let choose = |value: Expr| {
                 case_when(equals(&value, &mask, column, category), &stored).otherwise(failure.clone().unwrap_or(value))
             };
-            if !given.query().filter(|node| matches!(node.kind(), Kind::Function | Kind::Subquery)).exists() {
+            if !given
+                .query()
+                .outside_lists()
+                .filter(|node| matches!(node.kind(), Kind::Function | Kind::Subquery))
+                .exists()
+            {
                 return choose(given);
             }
             // It may be volatile, so it is evaluated once.

@@ -56,20 +56,21 @@ pub fn gather_rows(
     context: &Context,
     wanted: impl Fn(&TableUse) -> bool,
 ) -> Result<(), Refusal> {
-    if !statement.query().kind(Kind::Insert).filter(|insert| insert.listed_rows() > MOST_CHECKED_APART).exists() {
+    if !statement.query().kind(Kind::Insert).filter(|insert| insert.lists_more_rows_than(MOST_CHECKED_APART)).exists() {
         return Ok(());
     }
     let names = context.tables(statement)?;
     let mut edits = Edits::new(&names);
     for table in names.tables.iter().filter(|table| table.role == Role::Insert && table.is_used() && wanted(table)) {
         let is_long =
-            statement.child_at_path(&table.owner).is_some_and(|write| write.listed_rows() > MOST_CHECKED_APART);
+            statement.child_at_path(&table.owner).is_some_and(|write| write.lists_more_rows_than(MOST_CHECKED_APART));
         // A view's DEFAULT is its table's, which is not known here.
         let Some(relation) = table.relation.as_ref().filter(|relation| is_long && !relation.is_view()) else {
             continue;
         };
         let (details, alias) = (context.schema().details(relation), edits.unique_name());
-        edits.change(&table.owner, move |insert: Insert| match insert.rows_as_query(table, &details) {
+        let filled = context.filled_columns(table);
+        edits.change(&table.owner, move |insert: Insert| match insert.rows_as_query(table, &details, &filled) {
             Ok((columns, rows)) if !columns.is_empty() => {
                 insert.with_rows(columns.iter().map(String::as_str), Select::from_source(rows.alias(&alias)))
             }

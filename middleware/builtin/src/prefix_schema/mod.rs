@@ -9,7 +9,7 @@
 
 use arelay_arel::{
     Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema, Utility,
-    quote_identifier,
+    lists, quote_identifier,
 };
 use arelay_chain::{Context, Inspection, Middleware, Options, PathRule, Refusal, Source, Traits};
 
@@ -93,7 +93,8 @@ fn names_relation(constant: &Node) -> bool {
 
 /// Whether it is DDL on something in a schema, and names no schema.
 fn defines_by_path(source: Source) -> bool {
-    let mut words = source.tokens().skip(1).take(2).map(|token| token.text(source.sql).to_ascii_lowercase());
+    let mut words =
+        source.tokens_outside_lists().skip(1).take(2).map(|token| token.text(source.sql).to_ascii_lowercase());
     let object = if source.starts_with(&["comment"]) { words.nth(1) } else { words.next() };
     source.starts_with(&["create", "alter", "drop", "comment"])
         && !object.is_some_and(|object| GLOBAL.contains(&object.as_str()))
@@ -139,12 +140,17 @@ impl Middleware for PrefixSchema {
                 edits.rename(table, TableName { schema: Some(schema.to_owned()), name: table.name.name.clone() });
             }
         }
-        for call in statement.query().kind(Kind::Function).filter(|call| call.schema().is_none()).all() {
+        // A call in one row of a folded list is in them all.
+        for call in
+            lists::ignoring(|| statement.query().kind(Kind::Function).filter(|call| call.schema().is_none()).all())
+        {
             if let Some(schema) = choice.for_function(call.name().unwrap_or_default())? {
                 edits.qualify(&call.path(), schema);
             }
         }
-        for constant in statement.query().kind(Kind::Literal).filter(names_relation).all() {
+        let constants = statement.query().kind(Kind::Literal).filter(names_relation);
+        let constants = if context.source().may_mention("regclass") { constants } else { constants.outside_lists() };
+        for constant in constants.all() {
             if let Some(Literal::Text(text)) = constant.literal()
                 && let Ok(TableName { schema: None, name }) = text.parse()
                 && let Some(schema) = choice.for_relation(&name, false)?

@@ -56,7 +56,8 @@ impl Middleware for ReplaceTable {
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let schema = context.schema();
         // Only grouping needs the replaced table's key.
-        let groups = statement.query().filter(|node| node.as_clause() == Some(Clause::GroupBy)).exists();
+        let groups =
+            statement.query().outside_lists().filter(|node| node.as_clause() == Some(Clause::GroupBy)).exists();
         let names = Names::resolve(statement, if groups { schema } else { &UnknownSchema });
         let mut edits = Edits::new(&names);
         for (table, replacement) in names.tables.iter().filter_map(|table| Some((table, self.find(table, schema)?))) {

@@ -111,8 +111,13 @@ impl SoftDelete {
     /// The server calls a stamp an UPDATE. The mark tells it from the client's own updates.
     fn keep_merge_action(&self, table: &TableUse, statement: &Statement, edits: &mut Edits) -> Result<(), Refusal> {
         let Some(merge) = statement.child_at_path(&table.owner) else { return Ok(()) };
-        for action in
-            merge.query().filter(|node| node.is_merge_action()).all().iter().filter(|node| node.is_returned_by(&merge))
+        for action in merge
+            .query()
+            .outside_lists()
+            .filter(|node| node.is_merge_action())
+            .all()
+            .iter()
+            .filter(|node| node.is_returned_by(&merge))
         {
             if statement.assigned_columns(&table.owner).contains(&self.mark.column.as_str()) {
                 let column = &self.mark.column;

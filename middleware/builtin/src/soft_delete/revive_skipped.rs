@@ -56,7 +56,8 @@ impl SoftDelete {
                 continue;
             }
             let Some(insert) = write.to_statement() else { continue };
-            let (given, rows) = Insert::try_from(insert)?.rows_as_query(table, &details)?;
+            let (given, rows) =
+                Insert::try_from(insert)?.rows_as_query(table, &details, &context.filled_columns(table))?;
             let (filled, prefix) = (context.filled_columns(table), edits.unique_name());
             let revival = Revival { mark: &self.mark, table, relation, details, schema, keys, filled, given, prefix };
             if revival.meets(&table.table(), &revival.rows(), Key::counts_deleted_rows)?.is_none() {

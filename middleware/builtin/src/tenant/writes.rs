@@ -1,5 +1,5 @@
 //! What `tenant` does to the values that a statement writes. Only the server knows what a parameter or an
-//! expression comes to, so it does the checking.
+//! expression comes to, so it does the checking, unless a constant plainly is the tenant.
 
 use std::rc::Rc;
 
@@ -26,17 +26,29 @@ fn typed(value: Expr, sql_type: Option<&Type>) -> Expr {
 
 impl Checks {
     fn checked(&self, value: Expr) -> Expr {
-        value.when(&self.own, &self.own).otherwise(typed(self.foreign.clone(), self.sql_type.as_ref()))
+        value.checked_against(&self.own, self.sql_type.as_ref(), self.foreign.clone())
+    }
+
+    /// As `checked`, where a null stands for the tenant.
+    fn checked_unless_null(&self, value: Expr) -> Expr {
+        if value.is_stand_in() {
+            return self.checked(value);
+        }
+        if value.is_null_literal() {
+            return self.own.clone();
+        }
+        if value.root().kind() == Kind::Literal {
+            return self.checked(value);
+        }
+        let filled = coalesce([typed(value, self.sql_type.as_ref()), self.own.clone()]);
+        filled.when(&self.own, &self.own).otherwise(typed(self.foreign.clone(), self.sql_type.as_ref()))
     }
 
     /// ORMs send a null for a column that the application has not set.
     fn insert(&self, row: &mut WrittenRow) {
-        let value = match row.given(&self.column) {
-            Some(given) if !given.is_default() && !given.is_null_literal() => {
-                let value = typed(given.clone(), self.sql_type.as_ref());
-                let can_be_filled = !row.is_copied() && given.root().kind() != Kind::Literal;
-                self.checked(if can_be_filled { coalesce([value, self.own.clone()]) } else { value })
-            }
+        let value = match row.given(&self.column).cloned() {
+            Some(given) if row.is_copied() => self.checked(given),
+            Some(given) if given.is_stand_in() || !given.is_default() => self.checked_unless_null(given),
             _ => self.own.clone(),
         };
         row.set(&self.column, value);
@@ -44,13 +56,11 @@ impl Checks {
 
     fn update(&self, row: &mut WrittenRow) -> arelay_arel::Result<()> {
         row.require_whole(&self.column)?;
-        let value = match row.given(&self.column) {
+        let value = match row.given(&self.column).cloned() {
             None => return Ok(()),
             Some(given) if given.is_default() => self.own.clone(),
-            Some(given) if self.keeps_on_null => {
-                self.checked(coalesce([typed(given.clone(), self.sql_type.as_ref()), self.own.clone()]))
-            }
-            Some(given) => self.checked(typed(given.clone(), self.sql_type.as_ref())),
+            Some(given) if self.keeps_on_null => self.checked_unless_null(given),
+            Some(given) => self.checked(given),
         };
         row.set(&self.column, value);
         Ok(())
