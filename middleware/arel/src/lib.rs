@@ -45,6 +45,7 @@ mod names;
 mod parser;
 mod pattern;
 mod print;
+mod set_lists;
 mod statement;
 mod tree;
 

@@ -36,6 +36,10 @@ const STACK_FOR_EACH_BYTE: usize = 16 << 10;
 
 /// The statements in `sql`, with their locations.
 pub(crate) fn parse(sql: &str, strings: Strings) -> Result<Vec<pg::Node>> {
+    crate::set_lists::parse(sql, strings)
+}
+
+pub(crate) fn parse_as_it_is(sql: &str, strings: Strings) -> Result<Vec<pg::Node>> {
     let needed = (PARSER_STACK + sql.len().saturating_mul(STACK_FOR_EACH_BYTE)).min(STACK_BYTES / 2);
     stacker::maybe_grow(needed, needed, || match with_json(sql, strings, tree::json::statements)? {
         Some(statements) => Ok(statements),

@@ -36,7 +36,7 @@ impl<'a> Edits<'a> {
     }
 }
 
-/// `(a, b) = source`. In the tree, each of its columns holds a copy of the source.
+/// `(a, b) = source`. In the tree, its first column holds the source.
 struct Several {
     /// The place of its first column in the SET list.
     start: usize,
@@ -76,12 +76,12 @@ impl Several {
 
     fn write(self, list: &mut [pg::Node]) {
         let count = self.values.len();
-        let targets = tree::all_mut::<pg::ResTarget>(list).skip(self.start).take(count);
-        let copies = targets.filter_map(|target| tree::get_mut::<pg::MultiAssignRef>(target.val.as_deref_mut()?));
+        let first = tree::all_mut::<pg::ResTarget>(list).nth(self.start).and_then(|first| first.val.as_deref_mut());
+        let Some(first) = first.and_then(tree::get_mut::<pg::MultiAssignRef>) else { return };
         let values: Vec<_> = self.values.into_iter().map(Expr::into_node).collect();
         let Some((name, query)) = self.subquery else {
-            for row in copies.filter_map(|copy| tree::get_mut::<pg::RowExpr>(copy.source.as_deref_mut()?)) {
-                row.args = values.clone();
+            if let Some(row) = first.source.as_deref_mut().and_then(tree::get_mut::<pg::RowExpr>) {
+                row.args = values;
             }
             return;
         };
@@ -94,9 +94,7 @@ impl Several {
         let one_row: Source = Select::new().alias(&format!("{name}_row"));
         let joined = one_row.join(Join::new(JoinKind::Left, rows).on(true.into()));
         let source = Expr::from(Select::new().from(joined).project(values.into_iter().map(Expr::wrap)));
-        for copy in copies {
-            copy.source = boxed(source.clone().into_node());
-        }
+        first.source = boxed(source.into_node());
     }
 }
 

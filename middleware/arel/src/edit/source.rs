@@ -28,10 +28,8 @@ impl<'a> Edits<'a> {
             return self.fail(format!("a query cannot take the place of {} here", table.name));
         }
         let names = self.names;
-        let system: Vec<_> = SYSTEM_COLUMNS
-            .into_iter()
-            .filter(|system| names.columns_of(table).any(|(_, name)| name == *system))
-            .collect();
+        let used: Vec<_> = names.columns_of(table).map(|(_, name)| name).collect();
+        let system: Vec<_> = SYSTEM_COLUMNS.into_iter().filter(|system| used.contains(system)).collect();
         let mut stars = names.stars.iter().filter(|star| star.table_columns().any(|(id, _)| id == table.id)).peekable();
         let all_used = stars.peek().is_some();
         // The subquery shows the system columns as ordinary ones, which a star must not pick up.

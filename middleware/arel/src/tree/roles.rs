@@ -147,7 +147,9 @@ impl<'a> Node<'a> {
         };
         let clauses = self.children_in("merge_when_clauses").into_iter().filter(is_update);
         let lists = clauses.chain(self.child("on_conflict_clause")).chain([self.clone()]);
-        lists.flat_map(|list| list.children_in("target_list")).filter_map(|target| Assignment::of(&target)).collect()
+        let mut shared = None;
+        let targets = lists.flat_map(|list| list.children_in("target_list"));
+        targets.filter_map(|target| Assignment::of(&target, &mut shared)).collect()
     }
 
     /// Whether it is an item of FROM whose rows a `FOR UPDATE` or `FOR SHARE` locks, also from around a subquery.
@@ -221,19 +223,28 @@ pub struct Assignment<'a> {
     pub is_partial: bool,
 }
 
+/// The source of `(a, b) = ...`, and its items if it is a row.
+struct SharedSource<'a> {
+    whole: Node<'a>,
+    items: Vec<Node<'a>>,
+}
+
 impl<'a> Assignment<'a> {
-    fn of(target: &Node<'a>) -> Option<Self> {
+    /// The first column of `(a, b) = ...` holds the source, and leaves it in `shared` for the others.
+    fn of(target: &Node<'a>, shared: &mut Option<SharedSource<'a>>) -> Option<Self> {
         let (column, value) = (target.name()?, target.child("val")?);
         let is_partial = target.child("indirection").is_some();
         let Some(several) = value.tree().get::<pg::MultiAssignRef>() else {
             return Some(Self { column, value, is_shared: false, is_partial });
         };
-        let source = value.child("source")?;
-        let items = source.arguments();
+        if let Some(whole) = value.child("source") {
+            *shared = Some(SharedSource { items: whole.arguments(), whole });
+        }
+        let SharedSource { whole, items } = shared.as_ref()?;
         let own = usize::try_from(several.colno - 1).ok().and_then(|place| items.get(place));
         let value = match own {
             Some(own) if i32::try_from(items.len()) == Ok(several.ncolumns) => own.clone(),
-            _ => source,
+            _ => whole.clone(),
         };
         Some(Self { column, value, is_shared: true, is_partial })
     }

@@ -17,6 +17,7 @@ use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableNa
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits};
 
 use self::masks::Masks;
+use self::source::Sources;
 use crate::policy::blind_spots::Allowed;
 use crate::policy::column_name::{ColumnName, inspect_expression};
 use crate::policy::snippet::names_tables;
@@ -127,13 +128,16 @@ impl Middleware for Mask {
                 masked.push((table, masks));
             }
         }
-        let mut edits = Edits::new(&names);
+        if masked.is_empty() {
+            return Ok(());
+        }
+        let (mut edits, sources) = (Edits::new(&names), Sources::new(statement, &names));
         for both @ (table, masks) in &masked {
             if table.role.writes() {
                 target::mask(table, masks, statement, &names, &mut edits)?;
                 write_back::keep_stored(both, &masked, statement, &names, &mut edits, context);
             } else {
-                source::mask(table, masks, statement, &names, &mut edits, schema)?;
+                sources.mask(table, masks, &mut edits, schema)?;
             }
         }
         let masks_of =

@@ -81,9 +81,10 @@ impl Allowed {
         }
     }
 
-    /// Refuses `setval` with a computed value, in a statement that sees only some of the table's rows.
+    /// Refuses `setval` with a computed value, in a statement that reads only some rows of a `filtered` table.
     /// All rows share the sequence, so it would be set back behind those that are hidden.
-    pub fn check_setval(&self, statement: &Statement, table: &TableUse) -> Result<(), Refusal> {
+    pub fn check_setval(&self, statement: &Statement, filtered: &[&TableUse]) -> Result<(), Refusal> {
+        let Some(table) = filtered.iter().find(|table| table.role == Role::Read) else { return Ok(()) };
         let reads_rows = |value: &Node| {
             value
                 .query()

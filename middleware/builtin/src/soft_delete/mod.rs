@@ -76,7 +76,6 @@ impl SoftDelete {
             self.refuse_checked_view(table, schema)?;
         }
         match table.role {
-            Role::Read => self.allowed.check_setval(statement, table)?,
             Role::Insert => self.upsert(table, statement, edits, context)?,
             Role::Delete => edits.change(&table.owner, |delete: Delete| delete.into_update().set(column, stamp)),
             Role::Merge if deletes => {
@@ -190,13 +189,16 @@ impl Middleware for SoftDelete {
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let (names, schema) = (context.tables(statement)?, context.schema());
-        let mut edits = Edits::new(&names);
+        let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
         let (mut upserts, mut postponed) = (false, Postponed::default());
         let is_filtered = |table: &&TableUse| table.is_used() && !matches!(table.role, Role::Truncate | Role::CopyFrom);
         for table in names.tables.iter().filter(is_filtered) {
             let scope = self.scoped.of(table, schema);
             match &scope {
-                Scope::ByColumn => self.scope(table, statement, &mut edits, context)?,
+                Scope::ByColumn => {
+                    self.scope(table, statement, &mut edits, context)?;
+                    filtered.push(table);
+                }
                 Scope::Blind(scoped) => self.scope_blind(table, scoped, statement, &mut edits, schema)?,
                 Scope::Unscoped => {}
             }
@@ -208,6 +210,7 @@ impl Middleware for SoftDelete {
                 && table.role == Role::Insert
                 && statement.child_at_path(&table.owner).is_some_and(|write| write.is_upsert());
         }
+        self.allowed.check_setval(statement, &filtered)?;
         if self.follows_keys {
             self.refuse_truncate(&names, statement, context)?;
         }

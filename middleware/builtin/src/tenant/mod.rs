@@ -132,9 +132,7 @@ impl Tenant {
             let condition = self.condition(access, route, edits, context);
             edits.restrict(table, |rows| condition.on(route, relation, &|name| rows.col(name)));
         }
-        if table.role == Role::Read {
-            self.allowed.check_setval(statement, table)?;
-        } else if matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom) {
+        if matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom) {
             if route.steps().is_empty() {
                 self.check_writes(table, statement, edits, context)?;
             } else {
@@ -209,7 +207,7 @@ impl Middleware for Tenant {
             gather_rows(statement, context, |table| self.looks_up_parents(table, schema))?;
         }
         let names = context.tables(statement)?;
-        let mut edits = Edits::new(&names);
+        let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
         for table in names.tables.iter().filter(|table| table.role != Role::Create) {
             let is_temporary =
                 table.relation.as_ref().is_some_and(|relation| relation.is_temporary() && !relation.is_view());
@@ -224,7 +222,10 @@ impl Middleware for Tenant {
                     self.allowed.check_definition(statement, table)?;
                     self.check_ddl(statement, table, &reach)?;
                 }
-                (_, Reach::Scoped(route)) => self.scope(table, &route, statement, &mut edits, context)?,
+                (_, Reach::Scoped(route)) => {
+                    self.scope(table, &route, statement, &mut edits, context)?;
+                    filtered.push(table);
+                }
                 (_, Reach::Blind(_)) if self.allowed.has_table(table) => {}
                 (_, Reach::Blind(scoped)) => {
                     let message =
@@ -233,6 +234,7 @@ impl Middleware for Tenant {
                 }
             }
         }
+        self.allowed.check_setval(statement, &filtered)?;
         Ok(edits.apply(statement)?)
     }
 
