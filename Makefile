@@ -35,11 +35,12 @@ test-install:
 	@scripts/install demo
 	scripts/test-install
 
+# One workload alone: make bench ONLY='bulk INSERT'
 bench:
 	@scripts/install bench
 	cargo build --locked --release
-	python3 scripts/bench.py target/release/arelay
-	cargo bench --locked --bench shapes
+	python3 -u scripts/bench.py target/release/arelay --only '$(ONLY)'
+	$(if $(ONLY),,cargo bench --locked --bench shapes)
 
 soak:
 	@scripts/install bench

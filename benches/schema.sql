@@ -3,6 +3,7 @@ CREATE TABLE posts (id bigint PRIMARY KEY, tenant_id bigint NOT NULL, author_id 
 CREATE TABLE comments (id bigint PRIMARY KEY, tenant_id bigint NOT NULL, post_id bigint, body text, deleted_at timestamptz);
 CREATE TABLE messages (id bigint PRIMARY KEY, sender_id bigint NOT NULL, body text);
 CREATE UNLOGGED TABLE sink (line text);
+CREATE UNLOGGED TABLE events (id bigint, tenant_id bigint NOT NULL, name text, score int, deleted_at timestamptz);
 INSERT INTO authors SELECT i, 1, 'author ' || i FROM generate_series(1, 1000) i;
 INSERT INTO posts SELECT i, 1, 1 + i % 1000, 'post ' || i, i % 10 FROM generate_series(1, 10000) i;
 INSERT INTO comments SELECT i, 1, 1 + i % 10000, 'comment ' || i FROM generate_series(1, 20000) i;

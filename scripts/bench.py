@@ -3,87 +3,65 @@
 import argparse
 import re
 import resource
-import socket
-import struct
 import subprocess
-from contextlib import ExitStack
-from dataclasses import dataclass
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from pathlib import Path
+from random import Random
 from statistics import median
+from typing import NamedTuple
 
+from client import Client, parsed, query
 from servers import PG_BIN, ROOT, Server, arelay, folder, pgbouncer, postgres
+from workloads import CACHE, FILTERS, MASKED, POLICIES, WORKLOADS, Lists, Script, even_rows, spelled
 
-POLICIES = "chain = ['soft_delete', 'tenant', 'limit']\ncontext.tenant_id.default = '1'"
-LUA = """chain = ['script']
-context.tenant_id.default = '1'
-[middleware.script]
-type = 'lua'
-script = '''function rewrite(statement, context)
-  statement:restrict("posts", function(p) return p.deleted_at:is_null():and_(p.tenant_id:eq(context:require("tenant_id"))) end)
-  statement:take(1000)
-end'''"""
-CACHE = """chain = ['cache']
-middleware.cache.index = [{ table = 'messages', columns = ['sender_id'], order = 'id DESC', limit = 10 }]"""
-
-# The parts in brackets are what the chain adds. The other targets get them as text, so the server's work is the same.
-POINT = "\\set id random(1, 10000)\nSELECT title, score FROM posts WHERE id = :id[ AND @posts LIMIT 1000]"
-JOIN = (
-    "\\set id random(1, 10000)\nSELECT p.id, p.title, a.name, c.body FROM posts p JOIN authors a ON a.id = p.author_id"
-    "[ AND @p AND @a] LEFT JOIN comments c ON c.post_id = p.id[ AND @c] WHERE p.id = :id ORDER BY c.id[ LIMIT 1000]"
-)
-TRACED = "\\set trace random(1, 1000000000)\n" + POINT + " /*traceparent='00-:trace-01',controller='posts'*/"
-SWITCHING = f"\\set t random(1, 10000)\nBEGIN;\nSELECT set_config('arelay.tenant_id', :t, true);\n{POINT};\nCOMMIT"
-SKEWED = "\\set id random_zipfian(1, 20000, 1.1)\n\\set sender 1 + :id % 1000\n"
-READ = "SELECT id, body FROM messages WHERE sender_id = :sender ORDER BY id DESC LIMIT 10"
-WRITE = "UPDATE messages SET body = 'changed' WHERE id = :id"
-MIXED = f"\\set turn random(1, 100)\n\\if :turn <= 5\n{WRITE};\n\\else\n{READ};\n\\endif"
+# Short turns lie close together, so what else the machine does weighs alike on each target.
+TURN_SECONDS = 0.3
 
 
-@dataclass
-class Workload:
-    name: str
-    script: str
-    mode: str
-    config: str = POLICIES
-    queries: int = 1
-    clients: int = 8
+class Turn(NamedTuple):
+    """Microseconds for each query."""
+
+    cpu: float
+    time: float
 
 
-WORKLOADS = [
-    Workload("point, simple", POINT, "simple"),
-    Workload("join, simple", JOIN, "simple"),
-    Workload("point, unnamed extended", POINT, "extended"),
-    Workload("point, prepared", POINT, "prepared"),
-    Workload("point, trace comments", TRACED, "simple"),
-    Workload("prepared, 10,000 tenants", SWITCHING, "prepared", queries=4),
-    Workload("empty chain", re.sub(r"\[.*?\]", "", POINT), "simple", "chain = []"),
-    Workload("point, simple, without io_uring", POINT, "simple", f"io_uring = false\n{POLICIES}"),
-    Workload("point, simple, Lua", POINT, "simple", LUA),
-    Workload("cache, reads", SKEWED + READ, "prepared", CACHE),
-    Workload("cache, 5% writes", SKEWED + MIXED, "prepared", CACHE),
-    Workload("cache, 5% writes, 32 clients", SKEWED + MIXED, "prepared", CACHE, clients=32),
-]
+def pgbench(workload: Script, target: Server, rewrites: bool, place: Path) -> Callable[[], Turn]:
+    script = place / f"script-{target.port}"
+    script.write_text(spelled(workload.script, rewrites) + "\n")
+
+    def run(count: int) -> tuple[float, float]:
+        options = ["-n", f"-f{script}", f"-c{workload.clients}", f"-M{workload.mode}", f"-t{count}"]
+        before = target.cpu_seconds()
+        report = subprocess.check_output([str(PG_BIN / "pgbench"), *options, target.url], text=True)
+        return target.cpu_seconds() - before, float(report.split("tps = ")[1].split()[0])
+
+    count = max(50, int(run(300)[1] * TURN_SECONDS / workload.clients))
+    # Logging in is not a part of a query.
+    login = median(run(1)[0] for _ in range(3))
+
+    def turn() -> Turn:
+        cpu, rate = run(count + 1)
+        return Turn((cpu - login) * 1e6 / (count * workload.clients * workload.queries), 1e6 / rate / workload.queries)
+
+    return turn
 
 
-def pgbench(target: Server, workload: Workload, rewrites: bool, seconds: int) -> list[float]:
-    """CPU microseconds for each query, queries a second, and p50 and p99 of a transaction in microseconds."""
-    script = re.sub(r"\[(.*?)\]", "" if rewrites else r"\1", workload.script)
-    script = re.sub(r"@(\w+)", r"\1.deleted_at IS NULL AND \1.tenant_id = '1'", script)
-    with folder() as place:
-        (place / "script").write_text(script + "\n")
+def one_client(workload: Lists, target: Server, rewrites: bool, stack: ExitStack) -> Callable[[], Turn]:
+    client, random = stack.enter_context(closing(Client(target.port))), Random(1)
+    client.run(workload.make(random, rewrites))
 
-        def run(*options: str) -> tuple[str, float]:
-            command = [str(PG_BIN / "pgbench"), "-nfscript", f"-c{workload.clients}", f"-M{workload.mode}", *options]
-            before = target.cpu_seconds()
-            return subprocess.check_output([*command, target.url], cwd=place, text=True), target.cpu_seconds() - before
+    def turn() -> Turn:
+        requests = [workload.make(random, rewrites) for _ in range(workload.count)]
+        cpu, start = target.cpu_seconds(), time.perf_counter()
+        for request in requests:
+            client.run(request)
+        spent = (target.cpu_seconds() - cpu, time.perf_counter() - start)
+        return Turn(*(seconds * 1e6 / workload.count for seconds in spent))
 
-        report, cpu = run(f"-T{seconds}", "-l", "--sampling-rate=0.1")
-        # Logging in is not a part of a query.
-        cpu -= run("-t1")[1]
-        times = sorted(int(line.split()[2]) for log in place.glob("pgbench_log*") for line in log.open())
-    queries = workload.queries * int(report.split("actually processed: ")[1].split()[0])
-    counted = queries - workload.queries * workload.clients
-    return [cpu * 1e6 / counted, queries / seconds, times[len(times) // 2], times[len(times) * 99 // 100]]
+    return turn
 
 
 def ticks() -> list[int]:
@@ -91,25 +69,29 @@ def ticks() -> list[int]:
     return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
 
 
-def compare(workload: Workload, targets: dict[str, Server], options: argparse.Namespace) -> None:
-    runs: dict[str, list[list[float]]] = {name: [] for name in targets}
+def compare(workload: Script | Lists, targets: dict[str, Server], rounds: int) -> None:
+    turns: dict[str, Callable[[], Turn]] = {}
+    runs: dict[str, list[Turn]] = {name: [] for name in targets}
     before = ticks()
-    for name, target in list(targets.items()) * options.rounds:
-        runs[name].append(pgbench(target, workload, name not in ("direct", "PgBouncer"), options.seconds))
+    with ExitStack() as stack:
+        for name, target in targets.items():
+            rewrites = name not in ("direct", "PgBouncer")
+            if isinstance(workload, Script):
+                turns[name] = pgbench(workload, target, rewrites, stack.enter_context(folder()))
+            else:
+                turns[name] = one_client(workload, target, rewrites, stack)
+        for name in list(targets) * rounds:
+            runs[name].append(turns[name]())
     passed = [now - then for now, then in zip(ticks(), before)]
     print(f"{workload.name} (the host took {passed[7] / sum(passed):.0%} of the CPUs' time)")
-    for name, own in runs.items():
-        cpu, rate, p50, p99 = (median(values) for values in zip(*own))
-
-        def against(other: str, column: int, own: list[list[float]] = own) -> float:
-            return median(mine[column] / theirs[column] for mine, theirs in zip(own, runs[other]))
-
-        spent = "" if name == "direct" else f"{cpu:5.1f} us CPU ({against('PgBouncer', 0):.2f} x PgBouncer)"
-        latency = f"p50 {p50:5.0f} us ({against('direct', 2):.2f})  p99 {p99:5.0f} us ({against('direct', 3):.2f})"
-        print(f"  {name:12}{spent:33}{rate:7.0f} q/s ({against('direct', 1):.2f} x direct)  {latency}", flush=True)
-        for other in ("built-in", "other build"):
-            if name == "arelay" and other in runs:
-                print(f"  {'':12}CPU {against(other, 0):.2f} x {other}")
+    for name in list(targets)[1:]:
+        cpu = median(mine.cpu / theirs.cpu for mine, theirs in zip(runs[name], runs["PgBouncer"]))
+        waited = median(mine.time / theirs.time for mine, theirs in zip(runs[name], runs["PgBouncer"]))
+        rate = median(direct.time / mine.time for mine, direct in zip(runs[name], runs["direct"]))
+        spent = median(run.cpu for run in runs[name])
+        print(f"  {name:12}{spent:6.1f} us CPU; x PgBouncer: CPU {cpu:.2f}, time {waited:.2f}; throughput {rate:.2f} x direct")
+    if "other build" in runs:
+        print(f"  CPU {median(a.cpu / b.cpu for a, b in zip(runs['arelay'], runs['other build'])):.2f} x the other build")
 
 
 def transfers(bouncer: Server, proxy: Server) -> None:
@@ -135,50 +117,90 @@ def transfers(bouncer: Server, proxy: Server) -> None:
 
 def idle(program: str, server: Server) -> None:
     """The server cannot take 5,000 connections, so a pooler stands in front of it."""
-    hello = b"\0\3\0\0user\0postgres\0\0"
-    query = b"SELECT title FROM posts WHERE id = 1\0"
     with pgbouncer(server, "transaction") as pooler, arelay(program, pooler, POLICIES) as proxy, ExitStack() as stack:
         empty = proxy.memory_kb()
         for _ in range(5000):
-            client = stack.enter_context(socket.create_connection(("127.0.0.1", proxy.port)))
-            for message in (struct.pack("!i", len(hello) + 4) + hello, b"Q" + struct.pack("!i", len(query) + 4) + query):
-                client.sendall(message)
-                while not (reply := client.recv(4096)).endswith(b"Z\0\0\0\5I"):
-                    if not reply:
-                        raise SystemExit("the proxy closed a connection")
+            stack.enter_context(closing(Client(proxy.port))).run(query("SELECT title FROM posts WHERE id = 1"))
         print(f"idle process: {empty / 1024:.1f} MB; 5,000 idle connections: {(proxy.memory_kb() - empty) / 5000:.1f} KB each")
+
+
+def peak(program: str, server: Server, name: str, sql: str, clients: int, config: str = FILTERS) -> None:
+    with arelay(program, server, config) as proxy, ExitStack() as stack:
+        connections = [stack.enter_context(closing(Client(proxy.port))) for _ in range(clients)]
+        connections[0].run(query(f"{even_rows(1)}; SELECT 1 FROM posts WHERE id IN (1)"))
+        before, start = proxy.memory_kb(), time.perf_counter()
+        with ThreadPoolExecutor(clients) as threads:
+            list(threads.map(lambda client: client.run(query(sql)), connections))
+        most, times = proxy.memory_kb("VmHWM"), (proxy.memory_kb("VmHWM") - before) * 1024 / len(sql) / clients
+        print(
+            f"{name}, {len(sql) / 1e6:.2f} MB: the process peaks at {most / 1024:.0f} MB,"
+            f" which adds {times:.1f} x the text; {time.perf_counter() - start:.1f} s"
+        )
+    server.psql("-c", "TRUNCATE events")
+
+
+def memory(program: str, server: Server) -> None:
+    peak(program, server, "an INSERT of 30,000 rows", even_rows(30_000), 1)
+    listed = ", ".join(str(number) for number in range(150_000))
+    peak(program, server, "an IN list of 150,000", f"SELECT count(*) FROM posts WHERE id IN ({listed})", 1)
+    peak(program, server, "20 clients with 100,000 rows each", even_rows(100_000), 20)
+    whole = even_rows(10_000).replace("'event 100000'", "lower('A')")
+    peak(program, server, "4 clients with 10,000 rows that are parsed whole", whole, 4)
+
+
+def growth(program: str, server: Server) -> None:
+    """Shapes that are new, at two sizes. The server only parses them."""
+
+    def joins(count: int) -> str:
+        return "SELECT 1 FROM authors a0" + "".join(f" JOIN authors a{n} ON a{n}.name = a0.name" for n in range(1, count))
+
+    def assigned(count: int) -> str:
+        names = ", ".join(f"c{number}" for number in range(count))
+        return f"UPDATE wide SET ({names}) = ({names})"
+
+    server.psql("-c", f"CREATE TABLE wide (tenant_id int, {', '.join(f'c{number} int' for number in range(1000))})")
+    for name, make, size in [("joins", joins, 150), ("columns in one SET", assigned, 250)]:
+        costs = []
+        for count in (size, 4 * size):
+            with arelay(program, server, MASKED) as proxy, closing(Client(proxy.port)) as client:
+                client.run(parsed(make(2)))
+                cpu, before = proxy.cpu_seconds(), proxy.memory_kb()
+                client.run(parsed(make(count)))
+                costs.append(f"{count} take {(proxy.cpu_seconds() - cpu) * 1e3:.0f} ms")
+                costs.append(f"{(proxy.memory_kb('VmHWM') - before) / 1024:.0f} MB")
+        print(f"{name}: {', '.join(costs)}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
-    parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--seconds", type=int, default=1)
-    parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers or idle")
+    parser.add_argument("--rounds", type=int, default=13)
+    parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers, idle, memory or growth")
     parser.add_argument("--beside", help="another build, which takes its turns too")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    programs = {"arelay": options.program} | ({"other build": options.beside} if options.beside else {})
     with postgres() as server, pgbouncer(server, "session") as bouncer:
         server.psql("-f", str(ROOT / "benches/schema.sql"))
         for workload in (workload for workload in WORKLOADS if re.search(options.only, workload.name)):
-            configs = {"arelay": workload.config} | ({"built-in": POLICIES} if workload.config == LUA else {})
             with ExitStack() as stack:
                 proxies = {
-                    name: stack.enter_context(arelay(options.program, server, f"threads = 1\n{config}"))
-                    for name, config in configs.items()
+                    name: stack.enter_context(arelay(program, server, workload.config)) for name, program in programs.items()
                 }
-                if options.beside:
-                    config = f"threads = 1\n{workload.config}"
-                    proxies["other build"] = stack.enter_context(arelay(options.beside, server, config))
-                compare(workload, {"direct": server, "PgBouncer": bouncer} | proxies, options)
+                compare(workload, {"direct": server, "PgBouncer": bouncer} | proxies, options.rounds)
                 if workload.config == CACHE:
                     counts = [proxies["arelay"].metric(f"arelay_cache_{name}") for name in ("hits", "misses", "bypasses")]
                     print(f"  hit rate {counts[0] / sum(counts):.1%}")
+            server.psql("-c", "TRUNCATE events")
         if re.search(options.only, "transfers"):
-            with arelay(options.program, server, f"threads = 1\n{POLICIES}") as proxy:
+            with arelay(options.program, server, POLICIES) as proxy:
                 transfers(bouncer, proxy)
         if re.search(options.only, "idle"):
             idle(options.program, server)
+        if re.search(options.only, "memory"):
+            memory(options.program, server)
+        if re.search(options.only, "growth"):
+            growth(options.program, server)
 
 
 if __name__ == "__main__":

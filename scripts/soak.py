@@ -8,8 +8,8 @@ import sys
 import time
 from statistics import median
 
-from bench import JOIN, POLICIES
 from servers import PG_BIN, ROOT, arelay, postgres
+from workloads import JOIN, POLICIES
 
 SCRIPT = re.sub(r"\[.*?\]", "", JOIN) + ";\nBEGIN;\nSET LOCAL arelay.tenant_id = 2;\nDELETE FROM posts;\nEND;\n"
 # The alias makes every statement a new shape.

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use arelay_arel::Statement;
+use arelay_chain::host::readable;
 use arelay_chain::{Refusal, Registry};
 use clap::Args;
 use similar::{ChangeTag, TextDiff};
@@ -22,6 +23,9 @@ pub struct Explain {
     /// Print only the tree of the result, for Graphviz
     #[arg(long)]
     dot: bool,
+    /// Show the server's checks as they are sent, and not as refuse(...)
+    #[arg(long)]
+    raw: bool,
     /// The statements; - or nothing reads standard input
     #[arg(allow_hyphen_values = true)]
     sql: Option<String>,
@@ -53,8 +57,8 @@ fn describe(refusal: &Refusal) -> String {
 
 impl Explain {
     pub async fn run(self, registry: Registry) -> Result<(), String> {
-        let mut text = self.sql.filter(|sql| sql != "-").unwrap_or_default();
-        let mut dry_run = DryRun::new(self.place.load(registry)?, self.who.clone());
+        let mut text = self.sql.clone().filter(|sql| sql != "-").unwrap_or_default();
+        let mut dry_run = DryRun::new(self.place.clone().load(registry)?, self.who.clone());
         if text.is_empty() {
             std::io::stdin().read_to_string(&mut text).map_err(|error| format!("cannot read the SQL: {error}"))?;
         }
@@ -63,7 +67,7 @@ impl Explain {
             let explained = dry_run.explain(sql, &self.who).await?;
             if let Some(explained) = explained.as_ref().ok().filter(|_| !self.dot) {
                 say(format!("{}chain: {}", if index > 0 { "\n" } else { "" }, explained.chain));
-                show_steps(explained);
+                self.show_steps(explained);
             }
             match explained.as_ref().and_then(Explained::result) {
                 Ok(result) if self.dot => {
@@ -75,11 +79,12 @@ impl Explain {
                         .flat_map(|explained| &explained.steps)
                         .skip(1)
                         .all(|step| step.shadow || step.sql.is_none());
-                    say(format!("\n{}", if untouched { sql } else { result }));
-                    Statement::parse(result)
-                        .iter()
-                        .filter(|_| self.tree)
-                        .for_each(|tree| say(format!("\n{}", tree.root().outline())));
+                    say(format!("\n{}", if untouched { sql.to_string() } else { self.shown(result) }));
+                    if self.tree
+                        && let Ok(tree) = Statement::parse(result)
+                    {
+                        say(format!("\n{}", tree.root().outline()));
+                    }
                 }
                 Err(refusal) => refusals.push(format!("refused: {}", describe(refusal))),
             }
@@ -92,15 +97,27 @@ impl Explain {
         refusals.extend(found.is_empty().then(|| "there is no statement to explain".to_owned()));
         if refusals.is_empty() { Ok(()) } else { Err(refusals.join("\n")) }
     }
-}
 
-fn show_steps(explained: &Explained) {
-    let mut current = explained.steps.first().and_then(|first| first.sql.as_deref()).unwrap_or_default();
-    for step in explained.steps.iter().skip(1) {
-        say(format!("{}: {}", step.middleware, step.outcome()));
-        step.refusal.iter().for_each(|refusal| say(format!("  {} {}", refusal.code, refusal.message)));
-        step.sql.iter().for_each(|sql| say(diff(current, sql)));
-        step.remarks.iter().for_each(|remark| say(format!("  {remark}")));
-        current = step.sql.as_deref().filter(|_| !step.shadow).unwrap_or(current);
+    fn shown(&self, sql: &str) -> String {
+        if self.raw { sql.to_owned() } else { readable(sql) }
+    }
+
+    fn show_steps(&self, explained: &Explained) {
+        let mut current = explained.steps.first().and_then(|first| first.sql.as_deref()).unwrap_or_default();
+        for step in explained.steps.iter().skip(1) {
+            say(format!("{}: {}", step.middleware, step.outcome()));
+            if let Some(refusal) = &step.refusal {
+                say(format!("  {} {}", refusal.code, refusal.message));
+            }
+            if let Some(sql) = &step.sql {
+                say(diff(&self.shown(current), &self.shown(sql)));
+                if !step.shadow {
+                    current = sql;
+                }
+            }
+            for remark in &step.remarks {
+                say(format!("  {remark}"));
+            }
+        }
     }
 }

@@ -12,6 +12,7 @@ use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arelay_chain::Registry;
 use clap::{Args, CommandFactory, Parser};
@@ -78,7 +79,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 struct Place {
     /// The configuration file [default: arelay.toml, if there is one]
     #[arg(long, short, env = "ARELAY_CONFIG", value_name = "FILE")]
@@ -119,12 +120,26 @@ fn is_coloured(stream: impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
+/// Standard error, through the queue that the `log` middleware uses too.
+struct QueuedLog;
+
+impl Write for QueuedLog {
+    fn write(&mut self, lines: &[u8]) -> std::io::Result<usize> {
+        arelay_chain::write_log(lines);
+        Ok(lines.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
 /// Runs the command line with these types of middleware.
 pub fn main(registry: Registry) -> ExitCode {
     let command = Command::parse();
     let usual = if matches!(command, Command::Run { .. }) { tracing::Level::INFO } else { tracing::Level::ERROR };
     let level = std::env::var("ARELAY_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual);
-    let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
+    let logger = tracing_subscriber::fmt().with_writer(|| QueuedLog).with_max_level(level).with_target(false);
     // A binary with a logger of its own keeps that.
     let _ = logger.with_ansi(is_coloured(std::io::stderr())).log_internal_errors(false).try_init();
     let run = move || {
@@ -133,6 +148,7 @@ pub fn main(registry: Registry) -> ExitCode {
         let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
         let result = runtime.block_on(command.run(registry));
         runtime.shutdown_background();
+        arelay_chain::host::flush_log(Duration::from_secs(1));
         result
     };
     let thread = std::thread::Builder::new().name("arelay".to_owned()).stack_size(arelay_arel::STACK_BYTES).spawn(run);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use arelay_chain::Refusal;
 use pgwire::messages::startup::Authentication;
@@ -16,6 +17,7 @@ use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::{First, LONGEST_STARTUP, Startup, cancel_request, clipped};
 use crate::server::{Proxy, Seat};
 use crate::session::{self, Dedicated, Identity};
+use crate::worker::{timeout, timeout_at};
 
 struct Greeting {
     proxy: Arc<Proxy>,
@@ -53,13 +55,13 @@ fn nothing() -> Stream {
 
 async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, Option<Seat>)> {
     let config = proxy.config();
-    let deadline = tokio::time::Instant::now() + config.timeouts.login;
+    let deadline = Instant::now() + config.timeouts.login;
     let (arrival, address, direct_tls) = match arrival {
         Arrival::Unix(_) => (arrival, None, false),
         Arrival::Tcp(stream) => {
             let stream = tuned(tokio::net::TcpStream::from_std(stream).ok()?, config.timeouts.keepalive).ok()?;
             let (address, mut first) = (stream.peer_addr().ok()?.ip().to_canonical().to_string(), [0]);
-            tokio::time::timeout_at(deadline, stream.peek(&mut first)).await.ok()?.ok()?;
+            timeout_at(deadline, stream.peek(&mut first)).await?.ok()?;
             // A TLS handshake starts with this byte, and no startup message is long enough to.
             (Arrival::Tcp(stream.into_std().ok()?), Some(address), first == [0x16])
         }
@@ -67,8 +69,8 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let client = arrival.into_stream().ok()?;
     let (is_local, address) = (address.is_none(), address.unwrap_or_else(|| "[local]".to_owned()));
     let mut greeting = Greeting { proxy, config, client, address, is_local, is_secure: false, seat: None };
-    let late = |_| Err(Failure::new("08004", "the login took too long"));
-    let error = match tokio::time::timeout_at(deadline, greeting.run(direct_tls)).await.unwrap_or_else(late) {
+    let late = || Err(Failure::new("08004", "the login took too long"));
+    let error = match timeout_at(deadline, greeting.run(direct_tls)).await.unwrap_or_else(late) {
         Ok(outcome) => return Some((outcome, greeting.client, greeting.seat)),
         Err(Failure::Server(error)) => error,
         Err(Failure::Refused(refusal)) => ErrorResponse::of(&refusal, "FATAL", Encoding::Utf8),
@@ -82,7 +84,7 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let mut frame = Vec::new();
     error.encode(&mut frame);
     let goodbye = async { write(&mut greeting.client, &frame).await.and(greeting.client.shutdown().await) };
-    let _ = tokio::time::timeout(std::time::Duration::from_secs(1), goodbye).await;
+    let _ = timeout(Duration::from_secs(1), goodbye).await;
     None
 }
 
@@ -137,7 +139,7 @@ impl Greeting {
             write(&mut server, &cancel_request(key)).await?;
             server.read(&mut [0]).await
         };
-        let _ = tokio::time::timeout(self.config.timeouts.connect, forward).await;
+        let _ = timeout(self.config.timeouts.connect, forward).await;
     }
 
     async fn start(&mut self, mut startup: Startup) -> Result<Outcome, Failure> {

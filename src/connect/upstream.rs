@@ -13,6 +13,7 @@ use crate::config::upstream::SslMode;
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::startup::{SSL_REQUEST, Startup};
 use crate::protocol::{self, Reader};
+use crate::worker::timeout;
 
 /// A connection that has sent its startup message.
 pub struct Server {
@@ -97,11 +98,11 @@ async fn reach(config: &Config, address: &Address, startup: &Startup) -> Result<
 pub async fn connect(config: &Config, startup: &Startup) -> Result<Server, Failure> {
     let (mut problems, mut unready) = (Vec::new(), None);
     for address in &config.upstream.hosts {
-        match tokio::time::timeout(config.timeouts.connect, reach(config, address, startup)).await {
-            Ok(Err(Failure::Server(error))) if error.code() == "57P03" => unready = Some(Failure::Server(error)),
-            Ok(result @ (Ok(_) | Err(Failure::Server(_)))) => return result,
-            Ok(Err(failure)) => problems.push(format!("{address}: {failure}")),
-            Err(_) => problems.push(format!("{address}: timed out")),
+        match timeout(config.timeouts.connect, reach(config, address, startup)).await {
+            Some(Err(Failure::Server(error))) if error.code() == "57P03" => unready = Some(Failure::Server(error)),
+            Some(result @ (Ok(_) | Err(Failure::Server(_)))) => return result,
+            Some(Err(failure)) => problems.push(format!("{address}: {failure}")),
+            None => problems.push(format!("{address}: timed out")),
         }
     }
     Err(unready.unwrap_or_else(|| {

@@ -88,6 +88,8 @@ impl Page {
         self.counter("failed_reloads_total", "Reloads that met a faulty file.", metrics.failed_reloads.load(Relaxed))?;
         let help = "Statements refused by arelay itself, and not by a middleware.";
         self.counter("own_refusals_total", help, metrics.own_refusals.load(Relaxed))?;
+        let help = "Lines that were dropped, because the log was not read fast enough.";
+        self.counter("log_dropped_lines_total", help, arelay_chain::host::dropped_log_lines())?;
 
         let hits = metrics.retired_hits.load(Relaxed) + config.shapes.hits.load(Relaxed);
         let misses = metrics.retired_misses.load(Relaxed) + config.shapes.misses.load(Relaxed);

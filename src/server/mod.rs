@@ -23,7 +23,7 @@ pub use self::sessions::{Registration, Seat};
 use self::sessions::{Seats, Sessions};
 use crate::catalog::Databases;
 use crate::config::{Config, Sources};
-use crate::worker::Worker;
+use crate::worker::Workers;
 
 pub struct Proxy {
     config: ArcSwap<Config>,
@@ -107,10 +107,9 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         tracing::info!("admin endpoints on {listener}");
         tokio::spawn(admin::serve(listener, proxy.clone()));
     }
-    let workers =
-        (0..config.threads).map(|_| Worker::start(config.io_uring)).collect::<Result<Vec<_>, _>>().map_err(describe)?;
+    let workers = Workers::start(config.threads, config.io_uring).map_err(describe)?;
     let upstream = config.upstream.hosts.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
-    let io_uring = workers.iter().all(Worker::has_io_uring);
+    let io_uring = workers.has_io_uring();
     tracing::info!(
         upstream,
         chain = config.chain.to_string(),
@@ -130,6 +129,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     tokio::spawn(reload::watch(proxy.clone(), sources, hangup));
     tokio::select! {
         () = accept(listener, &proxy, &workers) => {}
+        () = workers.follow_load() => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
@@ -148,13 +148,13 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     Ok(())
 }
 
-async fn accept(listener: Listener, proxy: &Arc<Proxy>, workers: &[Worker]) {
-    for worker in workers.iter().cycle() {
+async fn accept(listener: Listener, proxy: &Arc<Proxy>, workers: &Workers) {
+    loop {
         let arrival = listener.accept().await;
         // Past the limit a client is told so. Far past it, there is no memory to spare for that.
         if let Some(seat) = proxy.visitors.take(proxy.config().limits.connections + 1024) {
             proxy.metrics.accepted.fetch_add(1, Ordering::Relaxed);
-            worker.spawn(crate::connect::serve(proxy.clone(), arrival, seat));
+            workers.spawn(crate::connect::serve(proxy.clone(), arrival, seat));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::task::{Poll, Waker};
+use std::task::Waker;
 
 use super::Proxy;
 use crate::connect::Address;
@@ -39,15 +39,12 @@ struct Handle {
     /// The server's own key, so that the process that a client sees is the real one.
     key: OnceLock<Vec<u8>>,
     cancels: AtomicUsize,
-    /// A task keeps its waker, so that one is stored once and costs nothing for each query.
-    waker: OnceLock<Waker>,
+    waker: Mutex<Waker>,
 }
 
 impl Handle {
     fn wake(&self) {
-        if let Some(waker) = self.waker.get() {
-            waker.wake_by_ref();
-        }
+        lock(&self.waker).wake_by_ref();
     }
 }
 
@@ -91,23 +88,30 @@ pub struct Registration {
     proxy: Arc<Proxy>,
     id: u64,
     handle: Arc<Handle>,
+    /// The handle's. It changes only when the session moves, so a query takes no lock for it.
+    waker: Waker,
 }
 
 impl Registration {
     pub fn new(proxy: Arc<Proxy>, address: Address) -> Self {
-        let handle =
-            Arc::new(Handle { address, key: OnceLock::new(), cancels: AtomicUsize::new(0), waker: OnceLock::new() });
+        let handle = Arc::new(Handle {
+            address,
+            key: OnceLock::new(),
+            cancels: AtomicUsize::new(0),
+            waker: Mutex::new(Waker::noop().clone()),
+        });
         let id = proxy.sessions.next.fetch_add(1, Ordering::Relaxed);
         lock(&proxy.sessions.all).insert(id, handle.clone());
-        Self { proxy, id, handle }
+        Self { proxy, id, handle, waker: Waker::noop().clone() }
     }
 
     /// Lets others wake the calling task.
-    pub fn listen(&self) -> impl Future<Output = ()> {
-        std::future::poll_fn(|context| {
-            self.handle.waker.get_or_init(|| context.waker().clone());
-            Poll::Ready(())
-        })
+    #[inline]
+    pub fn listen(&mut self, waker: &Waker) {
+        if !self.waker.will_wake(waker) {
+            self.waker = waker.clone();
+            *lock(&self.handle.waker) = waker.clone();
+        }
     }
 
     pub fn set_key(&self, key: &[u8]) {

@@ -93,6 +93,10 @@ impl Watch {
         self.trims || self.must_finish_first()
     }
 
+    pub fn reads_fields(&self) -> bool {
+        self.reads_rows() || self.observers.iter().any(|(_, observer)| observer.wants_fields())
+    }
+
     pub fn describe(&mut self, fields: Vec<Field>, hidden: Vec<usize>) {
         self.fields = fields;
         self.hidden = hidden;

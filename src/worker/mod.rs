@@ -1,17 +1,24 @@
 //! The tokio runtimes that serve connections.
 //!
 //! Each has one thread at work, because a runtime with several wakes a second one whenever two sessions are ready.
+//! For the same reason, sessions use only as many runtimes as their load needs, and move when that changes.
 
+mod load;
 mod outbox;
 mod ring;
 mod socket;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
-use std::sync::Arc;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 
+use self::load::Load;
 use self::outbox::Outbox;
 use self::ring::Ring;
 pub use self::socket::Socket;
@@ -20,53 +27,153 @@ pub use self::socket::Socket;
 const MOST_THREADS: usize = 128;
 
 thread_local! {
-    /// That of the worker which this thread belongs to, if it sends in batches.
+    /// The number of the worker that this thread belongs to.
+    static WORKER: Cell<Option<usize>> = const { Cell::new(None) };
+    /// Its outbox, if it sends in batches.
     static OUTBOX: RefCell<Option<Arc<Outbox>>> = const { RefCell::new(None) };
 }
 
-/// It stops when this is dropped.
-pub struct Worker {
-    runtime: Option<Runtime>,
-    has_io_uring: bool,
+/// The runtime that started the workers, which keeps time for them.
+static CLOCK: OnceLock<Handle> = OnceLock::new();
+
+/// As tokio's, for code that may run on a worker. None if the time is up.
+pub async fn timeout_at<T>(deadline: Instant, future: impl Future<Output = T>) -> Option<T> {
+    let timeout = {
+        let _inside = CLOCK.get().map(Handle::enter);
+        tokio::time::timeout_at(deadline.into(), future)
+    };
+    timeout.await.ok()
 }
 
-impl Worker {
-    pub fn start(io_uring: bool) -> io::Result<Self> {
-        let ring = if io_uring { Ring::new() } else { None };
-        let has_io_uring = ring.is_some();
-        let outbox = Arc::<Outbox>::default();
-        let for_threads = has_io_uring.then(|| outbox.clone());
-        // Only this flavour can hand its sessions to another thread while one of them does long work.
-        let runtime = Builder::new_multi_thread()
-            .worker_threads(1)
-            .max_blocking_threads(MOST_THREADS)
-            .thread_stack_size(arelay_arel::STACK_BYTES)
-            .thread_name("arelay-worker")
-            .on_thread_start(move || OUTBOX.set(for_threads.clone()))
-            .enable_all()
-            .build()?;
-        if has_io_uring {
-            runtime.spawn(outbox.send_forever(ring));
+pub async fn timeout<T>(time: Duration, future: impl Future<Output = T>) -> Option<T> {
+    let now = Instant::now();
+    timeout_at(now.checked_add(time).unwrap_or(now + Duration::from_secs(1 << 30)), future).await
+}
+
+fn current() -> Option<usize> {
+    WORKER.get()
+}
+
+/// They stop when this is dropped.
+pub struct Workers {
+    shared: Arc<Shared>,
+    runtimes: Vec<Runtime>,
+}
+
+struct Shared {
+    handles: Vec<Handle>,
+    has_io_uring: bool,
+    /// How many of the first workers get tasks.
+    active: AtomicUsize,
+    next: AtomicUsize,
+}
+
+fn start_runtime(number: usize, ring: Option<Ring>) -> io::Result<Runtime> {
+    let outbox = ring.as_ref().map(|_ring| Arc::<Outbox>::default());
+    let for_threads = outbox.clone();
+    // Only this flavour can hand its sessions to another thread while one of them does long work.
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(1)
+        .max_blocking_threads(MOST_THREADS)
+        .thread_stack_size(arelay_arel::STACK_BYTES)
+        .thread_name("arelay-worker")
+        .on_thread_start(move || {
+            WORKER.set(Some(number));
+            OUTBOX.set(for_threads.clone());
+        })
+        // Timers would cost each query a look at the clock. See [`timeout_at`].
+        .enable_io()
+        .build()?;
+    if let Some(outbox) = outbox {
+        runtime.spawn(outbox.send_forever(ring));
+    }
+    Ok(runtime)
+}
+
+impl Workers {
+    pub fn start(count: usize, io_uring: bool) -> io::Result<Self> {
+        if let Ok(runtime) = Handle::try_current() {
+            CLOCK.get_or_init(|| runtime);
         }
-        Ok(Self { runtime: Some(runtime), has_io_uring })
+        let rings: Vec<_> = (0..count).map(|_| if io_uring { Ring::new() } else { None }).collect();
+        let has_io_uring = rings.iter().all(Option::is_some);
+        let mut runtimes = Vec::new();
+        for (number, ring) in rings.into_iter().enumerate() {
+            runtimes.push(start_runtime(number, ring)?);
+        }
+        let handles = runtimes.iter().map(|runtime| runtime.handle().clone()).collect();
+        let shared = Shared { handles, has_io_uring, active: AtomicUsize::new(1), next: AtomicUsize::new(0) };
+        Ok(Self { shared: Arc::new(shared), runtimes })
     }
 
     pub fn has_io_uring(&self) -> bool {
-        self.has_io_uring
+        self.shared.has_io_uring
     }
 
     pub fn spawn(&self, future: impl Future<Output = ()> + Send + 'static) {
-        if let Some(runtime) = &self.runtime {
-            runtime.spawn(future);
+        let active = self.shared.active.load(Relaxed);
+        self.shared.spawn(self.shared.choose(active), Box::pin(future), active);
+    }
+
+    /// Keeps as many workers in use as the load needs.
+    pub async fn follow_load(&self) {
+        if self.shared.handles.len() == 1 {
+            return std::future::pending().await;
+        }
+        let mut load = Load::start();
+        loop {
+            tokio::time::sleep(load::INTERVAL).await;
+            self.shared.use_first(load.workers_needed(self.shared.active.load(Relaxed)));
         }
     }
 }
 
-impl Drop for Worker {
+impl Drop for Workers {
     fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
+        for runtime in self.runtimes.drain(..) {
             runtime.shutdown_background();
         }
+    }
+}
+
+type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+impl Shared {
+    fn use_first(&self, count: usize) {
+        self.active.store(count.clamp(1, self.handles.len()), Relaxed);
+    }
+
+    fn choose(&self, active: usize) -> usize {
+        self.next.fetch_add(1, Relaxed) % active
+    }
+
+    fn spawn(self: &Arc<Self>, worker: usize, task: Task, active: usize) {
+        self.handles[worker].spawn(Movable { task: Some(task), workers: self.clone(), active });
+    }
+}
+
+/// A task that chooses its worker anew when it next runs after their number has changed. The busy ones run first, so
+/// they are spread evenly.
+struct Movable {
+    task: Option<Task>,
+    workers: Arc<Shared>,
+    /// How many were active when it last chose.
+    active: usize,
+}
+
+impl Future for Movable {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
+        let active = self.workers.active.load(Relaxed);
+        if active != self.active {
+            self.active = active;
+            let worker = self.workers.choose(active);
+            if let Some(task) = self.task.take_if(|_task| Some(worker) != current()) {
+                self.workers.spawn(worker, task, active);
+            }
+        }
+        self.task.as_mut().map_or(Poll::Ready(()), |task| task.as_mut().poll(context))
     }
 }
 
@@ -75,14 +182,13 @@ mod tests {
     use std::io::{Read, Write};
     use std::os::unix::net::UnixStream;
     use std::sync::mpsc::channel;
-    use std::time::Duration;
 
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::*;
 
-    fn with_worker(test: impl FnOnce(&Worker)) {
-        test(&Worker::start(true).unwrap());
+    fn with_worker(test: impl FnOnce(&Workers)) {
+        test(&Workers::start(1, true).unwrap());
     }
 
     const PATIENCE: Duration = Duration::from_secs(60);
@@ -97,6 +203,32 @@ mod tests {
             worker.spawn(async move { release.send(7).unwrap() });
             assert_eq!(finished.recv_timeout(PATIENCE), Ok(7));
         });
+    }
+
+    #[test]
+    fn tasks_and_their_sockets_move_when_more_workers_are_needed() {
+        let workers = Workers::start(2, true).unwrap();
+        let mut peers = [(); 2].map(|()| {
+            let (near, far) = UnixStream::pair().unwrap();
+            near.set_nonblocking(true).unwrap();
+            far.set_read_timeout(Some(PATIENCE)).unwrap();
+            workers.spawn(async move {
+                let mut socket = Socket::new(near.into()).unwrap();
+                while socket.read_u8().await.is_ok() {
+                    socket.write_u8(current().unwrap() as u8).await.unwrap();
+                }
+            });
+            far
+        });
+        let mut places = |active| {
+            workers.shared.use_first(active);
+            peers.each_mut().map(|peer| {
+                let mut place = [9];
+                peer.write_all(&[0]).and_then(|()| peer.read_exact(&mut place)).unwrap();
+                place[0]
+            })
+        };
+        assert_eq!([1, 2, 1].map(|active| places(active).iter().sum::<u8>()), [0, 1, 0]);
     }
 
     /// The readers start late, so sends are cut short, in a batch and outside one.

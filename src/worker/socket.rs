@@ -10,8 +10,8 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::OUTBOX;
 use super::outbox::Outbox;
+use super::{OUTBOX, current};
 use crate::lock;
 
 /// Copying more than this costs what a batch would save.
@@ -23,6 +23,8 @@ const KEPT: usize = 512;
 /// after a flush.
 pub struct Socket {
     shared: Arc<Shared>,
+    /// The worker that watches it.
+    worker: Option<usize>,
     outbox: Option<Arc<Outbox>>,
 }
 
@@ -117,7 +119,25 @@ impl Socket {
     /// `socket` must not block.
     pub fn new(socket: socket2::Socket) -> io::Result<Self> {
         let shared = Arc::new(Shared { io: TcpStream::from_std(socket.into())?, backlog: Mutex::default() });
-        Ok(Self { shared, outbox: OUTBOX.with_borrow(Clone::clone) })
+        Ok(Self { shared, worker: current(), outbox: OUTBOX.with_borrow(Clone::clone) })
+    }
+
+    /// Follows its task to another worker. Until it can, it works from the old one, at the cost of waking that too.
+    #[inline]
+    fn follow_task(&mut self) {
+        if self.worker != current() {
+            self.move_here();
+        }
+    }
+
+    #[cold]
+    fn move_here(&mut self) {
+        let unsent = self.shared.unsent();
+        let is_clear = unsent.data().is_empty() && unsent.backlog.failure.is_none();
+        drop(unsent);
+        if is_clear && let Ok(new) = self.shared.socket().try_clone().and_then(Self::new) {
+            *self = new;
+        }
     }
 }
 
@@ -133,7 +153,8 @@ impl Drop for Socket {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        self.follow_task();
         loop {
             ready!(self.shared.io.poll_read_ready(context))?;
             let mut read = None;
@@ -158,7 +179,12 @@ impl AsyncWrite for Socket {
     }
 
     /// TLS gives each record as a part.
-    fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, parts: &[IoSlice]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        parts: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        self.follow_task();
         if let Some(outbox) = &self.outbox {
             let mut backlog = lock(&self.shared.backlog);
             ready!(backlog.poll_empty(context))?;

@@ -80,6 +80,10 @@ fn explain_with_and_without_a_server() {
         text.contains("from_clause[0]: RangeVar relname=\"posts\"") && text.contains("The catalog could not be read"),
         "{text}"
     );
+    let write = ["explain", "--context", "tenant_id=7", "UPDATE posts SET tenant_id = id"];
+    let (_, text) = run("chain = ['tenant']", &write);
+    assert!(text.contains("refuse('42501', '") && !text.contains("set_config"), "{text}");
+    assert!(run("chain = ['tenant']", &[&write[..], &["--raw"]].concat()).1.contains("set_config('arelay|42501"));
     let (succeeded, text) = run("chain = ['tenant']", &["explain", "TABLE posts"]);
     assert!(!succeeded && text.contains("refused: 42501 tenant: the context has no \"tenant_id\""), "{text}");
 

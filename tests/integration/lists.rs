@@ -198,7 +198,8 @@ fn any_length_and_any_items_are_one_shape() {
         // Rows whose keys are looked up become a query, which can have no DEFAULT.
         let default = if config.contains("references") || config.contains("follow") { "NULL" } else { "DEFAULT" };
         let items = ["1", "NULL", "-2", "'3'", "4::int", "$1::int8", "2.5"];
-        let statements: [(&str, &dyn Fn(usize, &str) -> String); 3] = [
+        type Item<'a> = &'a dyn Fn(usize, &str) -> String;
+        let statements: [(&str, Item); 3] = [
             ("SELECT * FROM notes WHERE score > $1::int8 AND id IN (~)", &|_, item| item.to_owned()),
             ("DELETE FROM notes WHERE score = $1::int8 AND id = ANY (ARRAY[~]::int8[])", &|_, item| item.to_owned()),
             ("INSERT INTO notes (id, seen, score, tenant_id, post_id) VALUES ~ RETURNING $1::int8", &|place, item| {

@@ -164,3 +164,19 @@ fn busy_clients_with_and_without_io_uring() {
         });
     }
 }
+
+#[test]
+fn a_log_that_nobody_reads_stalls_no_client() {
+    let database = Database::new("");
+    let pipe = tempfile::tempdir().unwrap();
+    // The reader takes only the lines of the start. The pipe stays open, because the proxy has both its ends.
+    let script = r#"mkfifo "$PIPE"; sed /threads=/q <"$PIPE" >&2 & exec "$0" "$@" 2<>"$PIPE""#;
+    let mut command = Command::new("sh");
+    command.args(["-c", script, env!("CARGO_BIN_EXE_arelay")]).env("PIPE", pipe.path().join("log"));
+    let proxy = Proxy::launch(command, &database.upstream, &database.name, "chain = ['log']", &[]);
+    let (mut client, names) = (proxy.connect(), vec!["pg_backend_pid()"; 500].join(" + "));
+    for _ in 0..1500 {
+        client.ok(&format!("SELECT {names}"));
+    }
+    assert!(proxy.metric("arelay_log_dropped_lines_total") > 0);
+}

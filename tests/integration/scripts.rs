@@ -217,3 +217,33 @@ fn explain_from_a_client_runs_nothing() {
     );
     assert_eq!(database.run("SELECT FROM posts WHERE deleted_at IS NULL").rows().len(), 4);
 }
+
+#[test]
+fn an_execution_keeps_nothing_for_the_next() {
+    let database = Database::new("");
+    let ways = [
+        ("seen", "seen = true"),
+        ("own", "own = true"),
+        ("string.seen", "string.seen = true"),
+        ("('').seen", "string.seen = true"),
+        ("math.seen", "math.seen = true"),
+        ("not table.concat", "table.concat = nil"),
+        ("execution.seen", "execution.seen = true"),
+        ("execution.context.seen", "execution.context.seen = 'x'"),
+        ("_G.seen", "_G.seen = true"),
+        ("_ENV.seen", "_ENV.seen = true"),
+    ];
+    for (kept, keep) in ways {
+        let script = format!(
+            "local own
+            function execute(execution) if {kept} then error('kept') end {keep} end
+            function finish(result, execution) if {kept} then log('within one execution') end end"
+        );
+        let proxy = lua(&database, &script);
+        let mut client = proxy.connect();
+        for _ in 0..3 {
+            client.ok("SELECT 1");
+        }
+        assert_eq!(proxy.log().matches("within one execution").count(), 3, "{keep}");
+    }
+}

@@ -29,6 +29,18 @@ pub fn blocking<T>(work: impl FnOnce() -> T) -> T {
     result.expect("stepping aside runs the work once")
 }
 
+/// Hands this thread's other clients to another thread, for work that has turned out to be long and cannot be put
+/// into [`blocking`] any more. The calling task has the thread to itself until it next waits.
+pub fn make_way() {
+    let Ok(runtime) = Handle::try_current() else { return };
+    if runtime.runtime_flavor() == RuntimeFlavor::MultiThread {
+        let (sender, taken_over) = std::sync::mpsc::channel();
+        runtime.spawn(async move { sender.send(()) });
+        // Without a spare thread nobody takes over.
+        let _ = blocking(|| taken_over.recv_timeout(std::time::Duration::from_millis(100)));
+    }
+}
+
 /// Locks a mutex even after a panic, which must fail one statement and not all that share the lock.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -15,6 +15,11 @@ pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "
 pub trait Values {
     fn get(&self, key: &str) -> Option<&str>;
     fn keys(&self) -> Vec<String>;
+
+    /// The keys that have a value, in order, each once. None where only [`Values::keys`] can tell.
+    fn pairs(&self) -> Option<Vec<(&str, &str)>> {
+        None
+    }
 }
 
 impl<S: AsRef<str>> Values for Vec<(S, S)> {

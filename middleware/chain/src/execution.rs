@@ -65,6 +65,11 @@ pub trait Observer: Send {
         false
     }
 
+    /// False if [`Outcome::fields`] is of no use to it, which spares reading them.
+    fn wants_fields(&self) -> bool {
+        true
+    }
+
     /// May change values. An error fails the statement and its transaction.
     fn row(&mut self, _fields: &[Field], _row: &mut Row) -> Result<(), Refusal> {
         Ok(())
@@ -177,6 +182,22 @@ impl<'a> Execution<'a> {
         let keys: std::collections::BTreeSet<_> =
             self.values.keys().into_iter().chain(self.plan.written.keys()).collect();
         keys.into_iter().filter_map(|key| Some((key.clone(), self.get(&key)?.to_owned()))).collect()
+    }
+
+    /// Calls `visit` with each pair of [`Execution::context`], and copies none.
+    pub fn visit_context(&self, mut visit: impl FnMut(&str, &str)) {
+        match self.values.pairs() {
+            Some(pairs) if self.plan.written.is_empty() => {
+                for (key, value) in pairs {
+                    visit(key, value);
+                }
+            }
+            _ => {
+                for (key, value) in self.context() {
+                    visit(&key, &value);
+                }
+            }
+        }
     }
 
     /// The value that an operand has now. A number has the type `int8`, and other constants have none.

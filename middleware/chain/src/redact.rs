@@ -4,19 +4,29 @@ use arelay_arel::{Lexer, Strings, TokenKind};
 
 /// `sql` with `?` for each constant. With `keep_values`, only a statement that may hold a password loses them.
 pub fn redact(sql: &str, strings: Strings, keep_values: bool) -> String {
+    let mut out = String::with_capacity(sql.len());
+    redact_into(sql, strings, keep_values, &mut out);
+    out
+}
+
+/// As [`redact`], at the end of `out`.
+pub fn redact_into(sql: &str, strings: Strings, keep_values: bool, out: &mut String) {
     if keep_values && !may_hold_password(sql) {
-        return sql.to_owned();
+        return out.push_str(sql);
     }
-    let (mut out, mut copied) = (String::with_capacity(sql.len()), 0);
-    for token in Lexer::new(sql, strings) {
+    let (mut lexer, mut copied) = (Lexer::new(sql, strings), 0);
+    loop {
+        lexer.skip_plain();
+        let Some(token) = lexer.next() else { break };
         let quotes =
             token.kind == TokenKind::Comment && (token.text(sql).contains('\'') || may_hold_password(token.text(sql)));
         if token.is_constant() || quotes {
-            out.extend([&sql[copied..token.start], if quotes { "/* ? */" } else { "?" }]);
+            out.push_str(&sql[copied..token.start]);
+            out.push_str(if quotes { "/* ? */" } else { "?" });
             copied = token.end;
         }
     }
-    out + sql.get(copied..).unwrap_or_default()
+    out.push_str(sql.get(copied..).unwrap_or_default());
 }
 
 /// `PASSWORD 'x'`, an option or a connection string that has one, or a function that takes one.

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use arelay_arel::{Error, Expr, Literal, Node, functions::call};
+use arelay_arel::{Error, Expr, Lexer, Literal, Node, Strings, Token, functions::call};
 
 /// Why a statement does not run. The client gets it as an ordinary error.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,6 +75,24 @@ impl Refusal {
         let mut next = || parts.next().filter(|part| !part.is_empty()).map(str::to_owned);
         Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
     }
+}
+
+/// For people: each call that [`Refusal::raise`] made is written as `refuse('42501', 'message')`.
+pub fn readable(sql: &str) -> String {
+    const CALL: &str = "pg_catalog.set_config(";
+    const REST: &str = ", '', true)";
+    let (mut shown, mut copied) = (String::new(), 0);
+    for token in Lexer::new(sql, Strings::Standard).filter(Token::is_constant) {
+        let (before, after) = (sql.get(copied..token.start).unwrap_or_default(), &sql[token.end..]);
+        if let Some(before) = before.strip_suffix(CALL)
+            && after.starts_with(REST)
+            && let Some(refusal) = Refusal::raised_in("42704", token.text(sql))
+        {
+            shown += &format!("{before}refuse('{}', '{}')", refusal.code, refusal.message);
+            copied = token.end + REST.len();
+        }
+    }
+    shown + &sql[copied..]
 }
 
 impl From<Error> for Refusal {

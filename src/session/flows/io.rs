@@ -40,6 +40,7 @@ impl Session {
         reads: Reads,
         done: &dyn Fn(&Self) -> bool,
     ) -> Poll<Flow<Outcome>> {
+        self.registration.listen(context.waker());
         loop {
             // A cancel that is on its way must not hit the statement after the one that it was for.
             if self.server.has_output() && !self.registration.is_cancelling() {

@@ -40,7 +40,6 @@ const LARGEST_SMALL_MESSAGE: usize = 10_000;
 impl Session {
     /// It only ever ends with a [`Stop::End`].
     pub(super) async fn serve(&mut self) -> Flow {
-        self.registration.listen().await;
         self.server.expect(Expect::new(Kind::Ready, To::Client));
         self.settle().await?;
         loop {
@@ -124,7 +123,7 @@ impl Session {
         }
         // Neither waits for the other, so a client that does not read holds no transaction open.
         let goodbye = async { tokio::join!(source.take_back(server), client.close()) };
-        let _ = tokio::time::timeout(Duration::from_secs(5), goodbye).await;
+        crate::worker::timeout(Duration::from_secs(5), goodbye).await;
         // What a lost connection committed is not known.
         planner.publish_schema_change();
         state.participants_mut().lose_work();

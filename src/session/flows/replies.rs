@@ -175,7 +175,7 @@ impl Session {
     fn on_description(&mut self, frame: &[u8]) -> Flow {
         let expect = self.server.owed().oldest().ok_or_else(Stop::out_of_step)?;
         let trims = expect.plan.as_ref().is_some_and(|plan| plan.trims_result());
-        let is_read = expect.describes().is_some() || expect.watch().is_some();
+        let is_read = expect.describes().is_some() || expect.watch().is_some_and(|watch| lock(watch).reads_fields());
         if expect.to == To::Client && !trims && !is_read {
             self.client.send(frame);
         } else {

@@ -230,17 +230,25 @@ impl Values for Scope<'_> {
     }
 
     fn keys(&self) -> Vec<String> {
+        self.pairs().unwrap_or_default().into_iter().map(|(key, _)| key.to_owned()).collect()
+    }
+
+    fn pairs(&self) -> Option<Vec<(&str, &str)>> {
         let identity = self.identity;
         let given = identity.fixed.iter().chain(self.comment).map(|(key, _)| key.as_str());
         let options = identity.options.iter().filter_map(|(name, _)| identity.config.key_of(name));
-        let all = READ_ONLY_KEYS
-            .into_iter()
-            .chain(given)
-            .chain(options)
-            .chain(self.settings.keys())
-            .chain(identity.config.keys.iter().map(|key| key.name.as_str()));
-        let unique: std::collections::BTreeSet<_> =
-            all.filter(|key| *key != CHAIN && self.get(key).is_some()).collect();
-        unique.into_iter().map(str::to_owned).collect()
+        let configured = identity.config.keys.iter().map(|key| key.name.as_str());
+        let mut pairs = Vec::with_capacity(8);
+        for key in READ_ONLY_KEYS.into_iter().chain(given).chain(options).chain(self.settings.keys()).chain(configured)
+        {
+            if key != CHAIN
+                && let Some(value) = self.get(key)
+            {
+                pairs.push((key, value));
+            }
+        }
+        pairs.sort_unstable_by_key(|(key, _)| *key);
+        pairs.dedup_by_key(|(key, _)| *key);
+        Some(pairs)
     }
 }

@@ -1,10 +1,12 @@
 //! `execute(execution)`, `row(row, execution)` and `finish(result, execution)`.
 
+use std::sync::Arc;
+
 use arelay_chain::{Action, Answer, Execution, Field, Observer, Outcome, Refusal, Row, types};
-use mlua::{Lua, Table, Value, Variadic};
+use mlua::{BString, Function, Lua, Table, Value, Variadic};
 
 use super::arguments::expect_no_result;
-use super::sandbox::Sandbox;
+use super::pool::{Lent, Pool};
 use super::value::{check_sequence, fault};
 
 const TYPES: [(&str, u32); 11] = [
@@ -21,29 +23,87 @@ const TYPES: [(&str, u32); 11] = [
     ("jsonb", types::JSONB),
 ];
 
-pub fn start(sandbox: Sandbox, execution: &Execution) -> Result<Action, Refusal> {
-    let (described, answer) = sandbox.run(|lua| {
-        let (described, parameters) = (lua.create_table()?, lua.create_table()?);
-        for (index, parameter) in execution.parameters.unwrap_or_default().iter().enumerate() {
-            let bytes =
-                parameter.text().map(String::into_bytes).or_else(|| parameter.value.as_deref().map(<[u8]>::to_vec));
-            parameters.set(index + 1, bytes.map(|bytes| lua.create_string(bytes)).transpose()?)?;
-        }
-        described.set("original_sql", execution.source.sql).and(described.set("sql", execution.sql))?;
-        described
-            .set("parameters", parameters)
-            .and(described.set("context", lua.create_table_from(execution.context())?))?;
-        let (answer, rest): (Option<Table>, Variadic<Value>) =
-            sandbox.function("execute").map(|execute| execute.call(&described)).transpose()?.unwrap_or_default();
+/// The execution in one string, which execution.lua takes apart if the script asks for it.
+fn pack(execution: &Execution) -> Vec<u8> {
+    fn push(bytes: &[u8], out: &mut Vec<u8>) {
+        out.extend_from_slice(&(bytes.len() as u32).to_le_bytes());
+        out.extend_from_slice(bytes);
+    }
+    let mut out = Vec::with_capacity(256 + execution.source.sql.len() + execution.sql.len());
+    push(execution.source.sql.as_bytes(), &mut out);
+    push(execution.sql.as_bytes(), &mut out);
+    let parameters = execution.parameters.unwrap_or_default();
+    out.extend_from_slice(&(parameters.len() as u32).to_le_bytes());
+    for parameter in parameters {
+        let text = parameter.text();
+        out.push(parameter.value.is_none().into());
+        push(text.as_ref().map(String::as_bytes).or(parameter.value.as_deref()).unwrap_or_default(), &mut out);
+    }
+    execution.visit_context(|key, value| {
+        push(key.as_bytes(), &mut out);
+        push(value.as_bytes(), &mut out);
+    });
+    out
+}
+
+pub fn start(state: Lent, execution: &Execution) -> Result<Action, Refusal> {
+    let (globals, described, answer) = state.sandbox.run(|_| {
+        let (globals, described): (Table, Table) = state.start.call(BString::new(pack(execution)))?;
+        let Ok(execute) = globals.raw_get::<Function>("execute") else { return Ok((globals, described, None)) };
+        let (answer, rest): (Option<Table>, Variadic<Value>) = execute.call(&described)?;
         expect_no_result("execute", &rest, &Value::Nil, "return one answer")?;
-        Ok((described, answer.as_ref().map(read_answer).transpose()?))
+        Ok((globals, described, answer.as_ref().map(read_answer).transpose()?))
     })?;
-    let [wants_rows, finishes] = ["row", "finish"].map(|name| sandbox.function(name).is_some());
+    let [row, finish] = ["row", "finish"].map(|name| globals.raw_get::<Function>(name).ok());
     Ok(match answer {
         Some(answer) => Action::Answer(answer),
-        None if wants_rows || finishes => Action::Observe(Box::new(Watcher { described, wants_rows, sandbox })),
+        None if row.is_some() || finish.is_some() => {
+            Action::Observe(Box::new(Watcher { row, globals, described, state }))
+        }
         None => Action::Pass,
     })
+}
+
+/// For a script that has only `finish`, and so needs no state while the server works.
+pub fn wait_for_end(pool: &Arc<Pool>, execution: &Execution) -> Action {
+    Action::Observe(Box::new(Waiter { pool: pool.clone(), packed: pack(execution) }))
+}
+
+struct Waiter {
+    pool: Arc<Pool>,
+    packed: Vec<u8>,
+}
+
+impl Observer for Waiter {
+    fn finish(&mut self, outcome: &Outcome) {
+        let packed = BString::new(std::mem::take(&mut self.packed));
+        log_failure(self.pool.lend().and_then(|state| {
+            let (tag, rows, duration, code, message, columns) = result(outcome);
+            let call =
+                |_: &Lua| ended(state.start_and_finish.call((packed, tag, rows, duration, code, message, columns))?);
+            state.sandbox.run(call)
+        }));
+    }
+}
+
+type Text<'a> = Option<&'a str>;
+
+/// What `finish` in execution.lua makes its `result` of.
+fn result<'a>(outcome: &Outcome<'a>) -> (Text<'a>, Option<u64>, f64, Text<'a>, Text<'a>, Variadic<&'a str>) {
+    let (code, message) = outcome.error.unzip();
+    let columns = outcome.fields.iter().map(|field| field.name.as_str()).collect();
+    (outcome.tag, outcome.rows(), outcome.duration.as_secs_f64() * 1000.0, code, message, columns)
+}
+
+fn ended(results: Variadic<Value>) -> mlua::Result<()> {
+    expect_no_result("finish", &results, &Value::Nil, "the statement is over")
+}
+
+/// The statement is over, so there is nothing left to fail.
+fn log_failure(result: Result<(), Refusal>) {
+    if let Err(refusal) = result {
+        tracing::error!(reason = ?refusal.message, "a script's finish failed");
+    }
 }
 
 /// A Lua value in PostgreSQL's text format.
@@ -95,9 +155,10 @@ fn read_answer(answer: &Table) -> mlua::Result<Answer> {
 }
 
 struct Watcher {
+    row: Option<Function>,
+    globals: Table,
     described: Table,
-    wants_rows: bool,
-    sandbox: Sandbox,
+    state: Lent,
 }
 
 /// Text whatever the format. The binary form of a type that is not understood stays as its bytes.
@@ -108,11 +169,11 @@ fn shown(lua: &Lua, field: &Field, value: Option<&[u8]>) -> mlua::Result<Value> 
 
 impl Observer for Watcher {
     fn wants_rows(&self) -> bool {
-        self.wants_rows
+        self.row.is_some()
     }
 
     fn row(&mut self, fields: &[Field], row: &mut Row) -> Result<(), Refusal> {
-        self.sandbox.run(|lua| {
+        self.state.sandbox.run(|lua| {
             let before = fields
                 .iter()
                 .zip(row.iter())
@@ -123,7 +184,7 @@ impl Observer for Watcher {
             let given =
                 fields.iter().map(|field| named.get::<Value>(field.name.as_str())).collect::<mlua::Result<Vec<_>>>()?;
             let results: Option<Variadic<Value>> =
-                self.sandbox.function("row").map(|hook| hook.call((&named, &self.described))).transpose()?;
+                self.row.as_ref().map(|hook| hook.call((&named, &self.described))).transpose()?;
             expect_no_result(
                 "row",
                 &results.unwrap_or_default(),
@@ -143,23 +204,8 @@ impl Observer for Watcher {
     }
 
     fn finish(&mut self, outcome: &Outcome) {
-        let Some(hook) = self.sandbox.function("finish") else { return };
-        let finished = self.sandbox.run(|lua| {
-            let result = lua.create_table()?;
-            result.set("tag", outcome.tag).and(result.set("rows", outcome.rows()))?;
-            result.set("duration_ms", outcome.duration.as_secs_f64() * 1000.0)?;
-            result.set("columns", outcome.fields.iter().map(|field| field.name.as_str()).collect::<Vec<_>>())?;
-            result.set(
-                "error",
-                outcome
-                    .error
-                    .map(|(code, message)| lua.create_table_from([("code", code), ("message", message)]))
-                    .transpose()?,
-            )?;
-            let results: Variadic<Value> = hook.call((result, &self.described))?;
-            expect_no_result("finish", &results, &Value::Nil, "the statement is over")
-        });
-        // The statement is over, so there is nothing left to fail.
-        finished.unwrap_or_else(|refusal| tracing::error!(reason = ?refusal.message, "a script's finish failed"));
+        let (tag, rows, duration, code, message, columns) = result(outcome);
+        let arguments = (&self.globals, &self.described, tag, rows, duration, code, message, columns);
+        log_failure(self.state.sandbox.run(|_| ended(self.state.finish.call(arguments)?)));
     }
 }

@@ -6,23 +6,28 @@
 //! script = "function rewrite(statement, context) statement:take(10) end"
 //! ```
 //!
-//! Each rewrite and each execution gets a new Lua state. Nothing is kept between calls, so a cached
+//! The script starts anew for each rewrite and each execution. Nothing is kept between them, so a cached
 //! rewrite cannot be made wrong by it.
 
 mod arguments;
 mod execution;
+mod pool;
 mod rewrite;
 mod sandbox;
 mod value;
 mod words;
 
+use std::sync::Arc;
+
 use arelay_arel::Statement;
 use arelay_chain::{Action, Context, Execution, Middleware, Options, Refusal, Source, Traits};
 
+use self::pool::Pool;
 use self::sandbox::{Program, Sandbox};
 
 pub struct Script {
     program: Program,
+    pool: Arc<Pool>,
     traits: Traits,
     rewrites: bool,
     /// Whether it defines `execute`, `row` and `finish`.
@@ -50,7 +55,13 @@ impl Script {
         }
         let (filters, brings_tables) =
             (options.flag("filters").unwrap_or(false), options.flag("brings_tables").unwrap_or(rewrites));
-        Self { program, traits: Traits { filters, brings_tables, slow: true, ..Traits::default() }, rewrites, hooks }
+        Self {
+            pool: Pool::new(program.clone()),
+            program,
+            traits: Traits { filters, brings_tables, slow: true, ..Traits::default() },
+            rewrites,
+            hooks,
+        }
     }
 }
 
@@ -84,6 +95,9 @@ impl Middleware for Script {
     }
 
     fn execute(&self, execution: &mut Execution) -> Result<Action, Refusal> {
-        arelay_chain::blocking(|| execution::start(Sandbox::new(&self.program)?, execution))
+        if self.hooks == [false, false, true] {
+            return Ok(execution::wait_for_end(&self.pool, execution));
+        }
+        execution::start(self.pool.lend()?, execution)
     }
 }

@@ -10,6 +10,8 @@ use super::arguments::{Arguments, LAST_GSUB};
 use crate::lock;
 
 const STEP: u32 = 1000;
+/// About a fifth of a millisecond's instructions.
+const QUICK: usize = 20_000;
 /// About the memory of one node of a tree.
 const NODE_BYTES: usize = 400;
 
@@ -26,6 +28,8 @@ pub struct Meter {
     most_instructions: usize,
     most_nodes: usize,
     instructions: AtomicUsize,
+    /// How many more may run, over all calls, before the thread's other clients are handed on.
+    until_making_way: AtomicUsize,
     /// Trees live outside Lua's heap, so they are counted here.
     pub nodes: AtomicUsize,
     place: Mutex<usize>,
@@ -43,7 +47,12 @@ impl Meter {
         mlua::Error::runtime(lock(&self.stop).get_or_insert(refusal).message.clone())
     }
 
-    fn spend(&self, instructions: usize) -> mlua::Result<()> {
+    pub fn spend(&self, instructions: usize) -> mlua::Result<()> {
+        let left = self.until_making_way.load(Relaxed).checked_sub(instructions);
+        self.until_making_way.store(left.unwrap_or(10 * QUICK), Relaxed);
+        if left.is_none() {
+            arelay_chain::make_way();
+        }
         if self.instructions.fetch_add(instructions, Relaxed) + instructions <= self.most_instructions {
             return Ok(());
         }
@@ -74,7 +83,7 @@ fn out_of_memory() -> Refusal {
 pub struct Sandbox {
     pub lua: Lua,
     meter: Arc<Meter>,
-    name: String,
+    name: Arc<str>,
 }
 
 /// The line of the script that is running.
@@ -88,7 +97,22 @@ fn current_line(lua: &Lua) -> Option<usize> {
 }
 
 impl Sandbox {
+    /// A state in which the script's top level has run.
     pub fn new(program: &Program) -> Result<Self, Refusal> {
+        let sandbox = Self::empty(program)?;
+        sandbox.run(|_| sandbox.chunk(&program.source).exec())?;
+        Ok(sandbox)
+    }
+
+    pub fn chunk<'a>(&self, source: &'a str) -> mlua::chunk::Chunk<'a> {
+        self.lua.load(source).set_name(format!("@{}", self.name)).set_mode(mlua::chunk::ChunkMode::Text)
+    }
+
+    pub fn start_execution(&self) {
+        self.meter.until_making_way.store(QUICK, Relaxed);
+    }
+
+    pub fn empty(program: &Program) -> Result<Self, Refusal> {
         let libraries = StdLib::STRING | StdLib::TABLE | StdLib::MATH | StdLib::UTF8;
         let lua = Lua::new_with(libraries, LuaOptions::default())
             .map_err(|error| Refusal::new("XX000", error.to_string()))?;
@@ -96,18 +120,15 @@ impl Sandbox {
             most_instructions: program.instructions,
             most_nodes: program.memory / NODE_BYTES,
             instructions: AtomicUsize::new(0),
+            until_making_way: AtomicUsize::new(QUICK),
             nodes: AtomicUsize::new(0),
             place: Mutex::new(0),
             stop: Mutex::new(None),
         });
-        let sandbox = Self { lua, meter, name: program.name.clone() };
+        let sandbox = Self { lua, meter, name: program.name.as_str().into() };
         sandbox.run(|lua| {
             sandbox.furnish(lua)?;
-            lua.set_memory_limit(program.memory)?;
-            lua.load(&program.source)
-                .set_name(format!("@{}", program.name))
-                .set_mode(mlua::chunk::ChunkMode::Text)
-                .exec()
+            lua.set_memory_limit(program.memory)
         })?;
         Ok(sandbox)
     }
@@ -123,7 +144,7 @@ impl Sandbox {
             let text = parts.iter().map(Value::to_string).collect::<mlua::Result<Vec<_>>>()?.join(" ");
             // The script runs again, with the statement's whole lists.
             if !arelay_arel::lists::has_looked() {
-                tracing::info!(script = name, "{}", text.replace(char::is_control, " "));
+                tracing::info!(script = &*name, "{}", text.replace(char::is_control, " "));
             }
             Ok(())
         })?;
@@ -146,7 +167,9 @@ impl Sandbox {
         globals.set("refuse", lua.create_function(refuse)?).and(globals.set("redact", lua.create_function(redact)?))?;
         globals.set("arel", super::words::library(lua)?)?;
         lua.set_hook(HookTriggers::new().every_nth_instruction(STEP), move |lua, _| {
-            current_line(lua).into_iter().for_each(|line| *lock(&meter.place) = line);
+            if let Some(line) = current_line(lua) {
+                *lock(&meter.place) = line;
+            }
             meter.spend(STEP as usize).map(|()| VmState::Continue)
         })
     }

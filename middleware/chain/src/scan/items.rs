@@ -33,6 +33,37 @@ fn is_among(word: &str, words: &[&str]) -> bool {
     words.iter().any(|other| word.eq_ignore_ascii_case(other))
 }
 
+/// The same byte eight times.
+const fn eight(byte: u8) -> u64 {
+    u64::from_ne_bytes([byte; 8])
+}
+
+/// How many digits the text starts with. Eight bytes are tested at once, for a branch on each would be mispredicted.
+#[inline(always)]
+fn digits(text: &[u8]) -> usize {
+    if let Some(first) = text.first_chunk() {
+        let values = u64::from_le_bytes(*first) ^ eight(b'0');
+        let others = (values | ((values & eight(0x7f)) + eight(0x76))) & eight(0x80);
+        if others != 0 {
+            return others.trailing_zeros() as usize / 8;
+        }
+    }
+    text.iter().take_while(|byte| byte.is_ascii_digit()).count()
+}
+
+/// The place of the first quote. Most strings are too short for `memchr` to pay.
+#[inline(always)]
+fn quote_in(text: &[u8]) -> Option<usize> {
+    for (place, bytes) in text.as_chunks().0.iter().take(4).enumerate() {
+        let differences = u64::from_le_bytes(*bytes) ^ eight(b'\'');
+        let quotes = differences.wrapping_sub(eight(1)) & !differences & eight(0x80);
+        if quotes != 0 {
+            return Some(8 * place + quotes.trailing_zeros() as usize / 8);
+        }
+    }
+    memchr::memchr(b'\'', text)
+}
+
 /// Whether a list may have this word without that showing in the statement's shape.
 pub fn is_usual_word(word: &str) -> bool {
     let all: [&[&str]; 4] = [&VALUE_WORDS, &LATER_TYPE_WORDS, &USUAL_TYPES, &["default", "array", "cast", "as"]];
@@ -121,37 +152,35 @@ impl<'a> Items<'a> {
         is_there
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&mut self) -> Option<Item> {
         self.peek();
-        match self.plain_end() {
-            Some(end) => {
-                self.at = end;
-                Some(Item::Other)
-            }
-            None => self.any_item(0),
-        }
+        self.plain_item().or_else(|| self.any_item(0))
     }
 
-    /// The end of the item here, if it is only digits, a parameter or a string without escapes. Most are.
-    #[inline]
-    fn plain_end(&mut self) -> Option<usize> {
+    /// Reads digits, a parameter, `NULL` or a string without escapes, if the item is no more than that. Most are.
+    #[inline(always)]
+    fn plain_item(&mut self) -> Option<Item> {
         let rest = self.sql.as_bytes().get(self.at..)?;
-        let digits = |from: usize| from + rest[from..].iter().take_while(|byte| byte.is_ascii_digit()).count();
-        let length = match rest {
-            [b'0'..=b'9', ..] => digits(1),
-            [b'\'', text @ ..] if self.strings == Strings::Standard => memchr::memchr(b'\'', text)? + 2,
-            [b'$', b'0'..=b'9', ..] => {
-                let end = digits(2);
-                let add = |number: usize, digit: &u8| number.saturating_mul(10).saturating_add((digit - b'0').into());
-                self.parameters = self.parameters.max(rest[1..end].iter().fold(0, add));
-                end
+        let (length, item) = match rest {
+            [b'0'..=b'9', ..] => (digits(rest), Item::Other),
+            [b'\'', text @ ..] if self.strings == Strings::Standard => (quote_in(text)? + 2, Item::Other),
+            [b'N', b'U', b'L', b'L', ..] => (4, Item::Null),
+            [b'$', number @ ..] => {
+                let number = number.get(..digits(number)).filter(|number| (1..10).contains(&number.len()))?;
+                let value = number.iter().fold(0, |value, digit| value * 10 + usize::from(digit - b'0'));
+                self.parameters = self.parameters.max(value);
+                (1 + number.len(), Item::Other)
             }
             _ => return None,
         };
-        matches!(rest.get(length), Some(b',' | b')' | b']')).then_some(self.at + length)
+        matches!(rest.get(length), Some(b',' | b')' | b']')).then(|| {
+            self.at += length;
+            item
+        })
     }
 
+    #[inline(never)]
     fn any_item(&mut self, depth: u8) -> Option<Item> {
         if depth > DEEPEST {
             return None;
@@ -269,5 +298,21 @@ impl<'a> Items<'a> {
         self.peek();
         let expected = self.sql.get(text)?;
         self.sql.get(self.at..)?.starts_with(expected).then(|| self.at += expected.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn eight_bytes_at_once_give_what_one_at_a_time_gives() {
+        for length in 0..40 {
+            for byte in 0..=255 {
+                let text = [vec![b'7'; length], vec![byte], b"0'x45678".to_vec()].concat();
+                assert_eq!(digits(&text), text.iter().take_while(|byte| byte.is_ascii_digit()).count());
+                assert_eq!(quote_in(&text), text.iter().position(|byte| *byte == b'\''));
+            }
+        }
     }
 }

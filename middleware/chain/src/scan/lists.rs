@@ -159,6 +159,7 @@ impl Lists {
     }
 
     /// Returns where the items end.
+    #[inline(never)]
     fn read_items(&mut self, items: &mut Items, close: u8) -> Option<usize> {
         let mut counts = Counts::default();
         loop {
@@ -172,6 +173,7 @@ impl Lists {
     }
 
     /// Returns where the rows end.
+    #[inline(never)]
     fn read_rows(&mut self, items: &mut Items) -> Option<usize> {
         let first = self.columns.len();
         self.take_edge(items, b'(')?;
@@ -257,7 +259,7 @@ fn count(counts: &mut Counts, item: Item) {
     counts.nulls += u32::from(item == Item::Null);
 }
 
-#[inline]
+#[inline(always)]
 fn read_cell(column: &mut Column, items: &mut Items) -> Option<()> {
     match &column.call {
         Some(call) => items.take_text(call.clone()),

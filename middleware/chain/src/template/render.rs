@@ -102,7 +102,10 @@ fn is_same(written: &str, value: Option<&str>) -> bool {
     let Some(value) = value else { return false };
     match written.as_bytes() {
         [b'0', _, ..] => false,
-        [b'0'..=b'9', ..] => written == value && value.bytes().all(|byte| byte.is_ascii_digit()),
+        [b'0'..=b'9', ..] => {
+            written.len() == value.len()
+                && written.bytes().zip(value.bytes()).all(|(a, b)| a == b && a.is_ascii_digit())
+        }
         [b'\'', inner @ .., b'\''] => inner == value.as_bytes() && memchr::memchr2(b'\'', b'\\', inner).is_none(),
         _ => false,
     }
@@ -114,6 +117,14 @@ fn is_absent(written: &str) -> bool {
 
 fn is_fixed(parts: &[Part]) -> bool {
     parts.iter().all(|part| matches!(part, Part::Text(_) | Part::Slot(_)))
+}
+
+impl Change {
+    /// The check on its own column, if the change is no more than that.
+    fn own_check(&self) -> Option<&Check> {
+        let [Part::Check(check)] = &self.parts[..] else { return None };
+        matches!(check.subject, Subject::Column(column) if column == self.first && column == self.last).then_some(check)
+    }
 }
 
 impl Template {
@@ -216,10 +227,12 @@ impl<'a> Renderer<'a> {
 
     /// A sign binds more loosely than a cast.
     fn nested(self, cell: Range<usize>, out: &mut impl Sink) {
-        let is_signed = self.written(cell.clone()).starts_with(['-', '+']);
-        out.added(if is_signed { "(" } else { "" });
+        if !self.written(cell.clone()).starts_with(['-', '+']) {
+            return self.copy(cell, out);
+        }
+        out.added("(");
         self.copy(cell, out);
-        out.added(if is_signed { ")" } else { "" });
+        out.added(")");
     }
 
     /// Parts that are the same in each row, as text.
@@ -240,18 +253,24 @@ impl<'a> Renderer<'a> {
         };
         let mut at = InRow { list, number: 0, row, is_checked: vec![false; self.template.checks] };
         let kept: Vec<_> = rows.changes.iter().map(|change| self.kept_value(change)).collect();
+        let passed: Vec<_> = rows.changes.iter().map(|change| self.once_passed(change)).collect();
         let added = self.once(&rows.added);
         let mut copied = list.text.start;
         for (number, row) in lists.rows(list).enumerate() {
             at.number = number;
             at.row = row;
-            for (change, kept) in rows.changes.iter().zip(&kept) {
+            for (place, change) in rows.changes.iter().enumerate() {
                 let cell = row.cell(change.first, sql);
-                if !is_same(self.written(cell.clone()), *kept) {
-                    self.copy(copied..cell.start, out);
-                    self.parts(&change.parts, Some(&mut at), out);
-                    copied = row.cell(change.last, sql).end;
+                let written = self.written(cell.clone());
+                if is_same(written, kept[place]) {
+                    continue;
                 }
+                self.copy(copied..cell.start, out);
+                match &passed[place] {
+                    Some((check, text)) if at.is_checked[*check] || is_absent(written) => out.added(text),
+                    _ => self.parts(&change.parts, Some(&mut at), out),
+                }
+                copied = if change.last == change.first { cell.end } else { row.cell(change.last, sql).end };
             }
             if !rows.added.is_empty() {
                 self.copy(copied..row.close(), out);
@@ -265,14 +284,18 @@ impl<'a> Renderer<'a> {
         self.copy(copied..list.text.end, out);
     }
 
-    /// Where a change only checks its own column: the value with which the client's text can stay.
+    /// The value with which the client's text can stay as it is.
     fn kept_value(self, change: &Change) -> Option<&'a str> {
-        let [Part::Check(check)] = &change.parts[..] else { return None };
-        let is_own =
-            matches!(check.subject, Subject::Column(column) if column == change.first && column == change.last);
+        let check = change.own_check()?;
         // The server must find each parameter that it is given in the text.
         let is_parameter = self.holes != Holes::Constants && self.template.parameters.contains(&check.slot);
-        if is_own && !is_parameter { self.value(check.slot) } else { None }
+        if is_parameter { None } else { self.value(check.slot) }
+    }
+
+    /// The number of a change's check, and the text for a row that need not make it.
+    fn once_passed(self, change: &Change) -> Option<(usize, String)> {
+        let check = change.own_check()?;
+        Some((check.number, self.once(&check.passed)?))
     }
 
     fn check(self, check: &Check, at: Option<&mut InRow<'a>>, out: &mut impl Sink) {
@@ -306,12 +329,22 @@ impl<'a> Renderer<'a> {
 
     fn gather(self, element: &[Part], column: usize, value: Option<&str>, at: &mut InRow<'a>, out: &mut impl Sink) {
         let (own_row, mut previous) = (at.row, None);
+        let cast = match element {
+            [Part::NestedCell(_), rest @ ..] => self.once(rest),
+            _ => None,
+        };
         for row in self.source.scan.lists.rows(at.list).skip(at.number) {
             let written = self.doubtful(row, column, value);
             if written.is_some() && written != previous {
                 out.added(if previous.is_some() { ", " } else { "" });
                 at.row = row;
-                self.parts(element, Some(at), out);
+                match &cast {
+                    Some(cast) => {
+                        self.nested(row.cell(column, self.source.sql), out);
+                        out.added(cast);
+                    }
+                    None => self.parts(element, Some(at), out),
+                }
                 previous = written;
             }
         }
