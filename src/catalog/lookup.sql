@@ -1,12 +1,12 @@
 -- Describes the relations and functions with the given names, as JSON.
--- It runs under a client's search_path, so every name has its schema; mod.rs gives the operators theirs.
+-- It runs under a client's search_path, so every name has its schema; sql.rs gives the operators theirs.
 WITH RECURSIVE asked AS (
     SELECT pg_catalog.convert_from(pg_catalog.decode($1, 'hex'), 'UTF8')::pg_catalog.json AS lists
 ), settings AS MATERIALIZED (
     -- These decide how the server prints SQL. Under the neutral values, that reads the same in any session.
     SELECT name, pg_catalog.current_setting(name) AS own, neutral FROM (VALUES
         ('search_path', ''), ('standard_conforming_strings', 'on'), ('DateStyle', 'ISO'), ('IntervalStyle', 'iso_8601'),
-        ('extra_float_digits', '3')) s(name, neutral)
+        ('extra_float_digits', '3'), ('quote_all_identifiers', 'on')) s(name, neutral)
 ), schemas AS (
     SELECT n.oid, n.nspname FROM pg_catalog.pg_namespace n
     WHERE n.nspname = ANY (pg_catalog.array_cat(pg_catalog.current_schemas(true), ARRAY(
@@ -15,8 +15,8 @@ WITH RECURSIVE asked AS (
     SELECT c.oid, pg_catalog.json_build_object('schema', n.nspname, 'name', c.relname) AS name
     FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 ), found AS MATERIALIZED (
-    -- pg_constraint has no index on the referenced table, but each foreign key puts triggers on it.
-    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, ARRAY(
+    -- pg_constraint has no index on the referenced table, but each foreign key that is enforced puts triggers on it.
+    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, {stamp} AS stamp, ARRAY(
         SELECT DISTINCT g.tgconstraint FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid
             AND (SELECT k.confrelid FROM pg_catalog.pg_constraint k WHERE k.oid = g.tgconstraint) = c.oid) AS pointing
     FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
@@ -63,7 +63,7 @@ WITH RECURSIVE asked AS (
     FROM pg_catalog.pg_constraint k
 ), relations AS (
     SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
-        c.relrowsecurity AS has_row_security,
+        c.relrowsecurity AS has_row_security, c.stamp,
         ARRAY(
             SELECT pg_catalog.json_build_object(
                 'name', a.attname, 'number', a.attnum, 'not_null', a.not_null, 'generated', a.attgenerated <> '',
@@ -89,20 +89,23 @@ WITH RECURSIVE asked AS (
             WHERE k.conrelid = c.oid AND k.contype = 'f' AND (k.conparentid = 0 OR c.relispartition) ORDER BY k.conname
         ) AS foreign_keys,
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT k.conrelid FROM keys k WHERE k.oid = ANY (c.pointing))) ORDER BY oid
+            SELECT name FROM named WHERE oid = ANY (ARRAY(
+                SELECT k.conrelid FROM pg_catalog.pg_constraint k WHERE k.confrelid = c.oid AND k.oid = ANY (ARRAY(
+                    SELECT d.objid FROM pg_catalog.pg_depend d WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.classid = 2606))
+            )) ORDER BY oid
         ) AS referenced_by,
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhparent FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid))
+            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhparent FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid)) ORDER BY oid
         ) AS parents,
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhrelid FROM pg_catalog.pg_inherits WHERE inhparent = c.oid))
+            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhrelid FROM pg_catalog.pg_inherits WHERE inhparent = c.oid)) ORDER BY oid
         ) AS children,
         ARRAY(
             SELECT pg_catalog.json_build_object(
                 'table', (SELECT name FROM named WHERE oid = d.relation),
                 'columns', pg_catalog.array_remove(pg_catalog.array_agg(a.attname), NULL))
             FROM reads d LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = d.relation AND a.attnum = d.attnum
-            WHERE d.ev_class = c.oid GROUP BY d.relation
+            WHERE d.ev_class = c.oid GROUP BY d.relation ORDER BY d.relation
         ) AS reads,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r
             WHERE r.ev_class = c.oid AND pg_catalog.strpos(r.ev_action::pg_catalog.text, ':varattno 0 ') > 0) AS reads_whole_rows,
@@ -111,6 +114,10 @@ WITH RECURSIVE asked AS (
         -- An array's items are evaluated in order, so the settings are neutral for the second, and then the client's again.
         (ARRAY[(SELECT pg_catalog.min(pg_catalog.set_config(name, neutral, true)) FROM settings WHERE c.oid > 0), pg_catalog.json_build_object(
             'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attisdropped),
+            'branches', ARRAY(
+                SELECT name FROM named WHERE oid = ANY (ARRAY(
+                    SELECT h.inhrelid FROM pg_catalog.pg_inherits h WHERE h.inhparent = c.oid AND (c.relkind <> 'p'
+                        OR (SELECT r.relkind FROM pg_catalog.pg_class r WHERE r.oid = h.inhrelid) = 'p'))) ORDER BY oid),
             'columns', ARRAY(
                 SELECT pg_catalog.json_build_object(
                     'name', a.attname, 'is_always_identity', a.attidentity = 'a',
@@ -154,9 +161,16 @@ WITH RECURSIVE asked AS (
                     WHERE o.option_name = 'security_barrier'), false)) END
         )::pg_catalog.text, (SELECT pg_catalog.min(pg_catalog.set_config(name, own, true)) FROM settings WHERE c.oid > 0)])[2]::pg_catalog.json AS details
     FROM found c
+), meddlers AS MATERIALIZED (
+    -- The functions that may make or drop temporary tables, or change what names mean, by the words in their code.
+    SELECT p.oid, p.proname FROM pg_catalog.pg_proc p WHERE p.oid > 16383 AND p.provolatile = 'v' AND p.prolang > 13
+        AND pg_catalog.texticregexeq(p.prosrc, '[[:<:]](temp|temporary|pg_temp|drop|discard|execute|search_path|role)[[:>:]]')
 ), functions AS (
     SELECT n.nspname AS schema, p.proname AS name, p.prokind = 'a' AS is_aggregate, p.proretset AS returns_set,
-        p.provolatile = 'v' AS is_volatile, t.typtype <> ALL ('{c,p,d}') AS is_scalar,
+        p.provolatile = 'v' AS is_volatile, t.typtype <> ALL ('{c,p,d}') AS is_scalar, {function_stamp} AS stamp,
+        p.oid > 16383 AND p.provolatile = 'v' AND p.prolang > 13 AND EXISTS (
+            SELECT FROM meddlers m WHERE m.oid = p.oid OR pg_catalog.strpos(pg_catalog.lower(p.prosrc), pg_catalog.lower(m.proname)) > 0
+        ) AS may_change_session,
         pg_catalog.array_cat(
             ARRAY(SELECT p.proargnames[i] FROM pg_catalog.generate_subscripts(p.proargmodes, 1) i
                 WHERE p.proargmodes[i] = ANY ('{o,b,t}') AND p.proargnames[i] <> '' AND t.typrelid = 0 ORDER BY i LIMIT 100),
@@ -164,16 +178,9 @@ WITH RECURSIVE asked AS (
                 WHERE a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum)
         ) AS columns
     FROM pg_catalog.pg_proc p JOIN schemas n ON n.oid = p.pronamespace JOIN pg_catalog.pg_type t ON t.oid = p.prorettype
-    WHERE p.proname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 2)::pg_catalog.name FROM asked))
+    WHERE p.proname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 2)::pg_catalog.name FROM asked)) ORDER BY p.oid
 )
 SELECT pg_catalog.convert_to(pg_catalog.json_build_object(
     'relations', ARRAY(SELECT pg_catalog.to_json(r) FROM relations r),
-    'functions', ARRAY(SELECT pg_catalog.to_json(f) FROM functions f),
-    -- A transaction that keeps one snapshot sees the catalog as it was when that began.
-    'seconds_old', CASE WHEN pg_catalog.current_setting('transaction_isolation') = 'read committed' THEN 0
-        ELSE pg_catalog.date_part('epoch', pg_catalog.age(pg_catalog.clock_timestamp(), pg_catalog.now())) END,
-    -- A function may have run DDL that is not committed. Its locks show that.
-    'has_ddl', CASE WHEN pg_catalog.pg_current_xact_id_if_assigned() IS NULL THEN false ELSE EXISTS (
-        SELECT FROM pg_catalog.pg_locks l WHERE l.pid = pg_catalog.pg_backend_pid() AND l.locktype = 'relation'
-            AND l.mode = ANY ('{AccessExclusiveLock,ShareRowExclusiveLock,ShareUpdateExclusiveLock}')) END
+    'functions', ARRAY(SELECT pg_catalog.to_json(f) FROM functions f)
 )::pg_catalog.text, 'UTF8')

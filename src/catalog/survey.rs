@@ -3,7 +3,7 @@
 use arelay_chain::Question;
 use arelay_chain::host::Survey;
 
-use super::{as_hex, qualified};
+use super::sql::{self, as_hex, qualified};
 
 /// The tables and views of the database's own schemas.
 const TABLES: &str = "pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
@@ -51,9 +51,5 @@ pub fn question(survey: &Survey) -> Question {
         "SELECT pg_catalog.convert_to(pg_catalog.to_json(ARRAY(
             SELECT pg_catalog.json_build_array(a, b) FROM ({pairs}) pairs(a, b)))::pg_catalog.text, 'UTF8')"
     );
-    Question {
-        sql: format!("/* arelay: check */ {}", qualified(&sql)),
-        parameters: name.map(|name| as_hex(name)).into_iter().collect(),
-        formats: vec![1],
-    }
+    sql::question("check", &qualified(&sql), name.map(|name| as_hex(name)).into_iter().collect())
 }

@@ -1,7 +1,6 @@
 //! Runs the chain without a client, with the server's catalog if that can be had.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use arelay_arel::{Schema, Strings};
 use arelay_chain::host::{Flaw, Request, Scan, Step, Unread, View};
@@ -9,7 +8,7 @@ use arelay_chain::{Chain, Link, Question, Refusal, Source};
 use clap::Args;
 use serde::de::DeserializeOwned;
 
-use crate::catalog::{self, Lookup, MOST_ROUNDS, too_many_rounds};
+use crate::catalog::{self, Database, Lookup, MOST_ROUNDS, too_many_rounds};
 use crate::config::Config;
 use crate::connect::Direct;
 use crate::session::Identity;
@@ -46,6 +45,7 @@ pub struct DryRun {
     pub who: Who,
     catalog: Catalog,
     view: View,
+    catalogs: Database,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -72,7 +72,7 @@ impl Explained {
 impl DryRun {
     pub fn new(config: Arc<Config>, who: Who) -> Self {
         arelay_chain::host::set_parse_bytes(config.limits.parse_bytes);
-        Self { config, who, catalog: Catalog::Untried, view: View::inspecting() }
+        Self { config, who, catalog: Catalog::Untried, view: View::inspecting(), catalogs: Database::default() }
     }
 
     /// Why there is no catalog, if one was needed.
@@ -128,20 +128,24 @@ impl DryRun {
     /// Runs `work` until it has all that it wants of the catalog. It gets no view if there is none.
     pub async fn consult<T>(&mut self, work: impl Fn(Option<&View>) -> Result<T, Unread>) -> Result<T, String> {
         for _ in 0..MOST_ROUNDS {
-            let wanted = match work(self.offline().is_none().then_some(&self.view)) {
+            let mut unread = match work(self.offline().is_none().then_some(&self.view)) {
                 Ok(result) => return Ok(result),
                 Err(wanted) => wanted,
             };
             if matches!(self.catalog, Catalog::Untried) {
                 self.catalog = self.connect().await;
             }
-            if let Catalog::Online(direct) = &mut self.catalog {
-                let lookup = Lookup::new(&self.view, wanted, &self.config.links);
+            while let Catalog::Online(direct) = &mut self.catalog {
+                catalog::check_version(direct.server_version()).map_err(|refusal| refusal.message)?;
+                let lookup = Lookup::new(&self.view, catalog::next_part(&mut unread), &self.config.links);
                 let results = direct
                     .ask(&lookup.questions)
                     .await
                     .map_err(|failure| format!("cannot read the catalog: {failure}"))?;
-                lookup.learn(&results, &mut self.view, Instant::now()).map_err(|refusal| refusal.message)?;
+                lookup.learn(&results, &mut self.view, &self.catalogs).map_err(|refusal| refusal.message)?;
+                if unread.names.relations.is_empty() {
+                    break;
+                }
             }
         }
         Err(too_many_rounds().message)

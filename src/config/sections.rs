@@ -89,7 +89,7 @@ impl Timeouts {
             login: seconds("login", 30),
             drain: seconds("drain", 25),
             keepalive: seconds("keepalive", 60),
-            catalog: seconds("catalog", 30),
+            catalog: seconds("catalog", 2),
         }
     }
 }

@@ -11,7 +11,10 @@ use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::Startup;
 use crate::protocol::{self, frontend};
 
-pub struct Direct(Stream);
+pub struct Direct {
+    stream: Stream,
+    server_version: String,
+}
 
 impl Direct {
     pub async fn open(config: &Config, user: &str, password: Option<String>, database: &str) -> Result<Self, Failure> {
@@ -23,9 +26,13 @@ impl Direct {
         ]);
         let mut server = upstream::connect(config, &startup).await?;
         server.log_in(user, password.map(Secret::Password).as_ref()).await?;
-        let mut direct = Self(server.stream);
+        let mut direct = Self { stream: server.stream, server_version: String::new() };
         direct.results().await?;
         Ok(direct)
+    }
+
+    pub fn server_version(&self) -> &str {
+        &self.server_version
     }
 
     pub async fn ask(&mut self, questions: &[Question]) -> Result<Vec<Rows>, Failure> {
@@ -34,18 +41,21 @@ impl Direct {
             frontend::question(&mut out, question.sql.as_bytes(), question);
         }
         frontend::sync(&mut out);
-        write(&mut self.0, &out).await?;
+        write(&mut self.stream, &out).await?;
         self.results().await
     }
 
     async fn results(&mut self) -> Result<Vec<Rows>, Failure> {
         let (mut results, mut room) = (Vec::<Rows>::new(), 64 << 20);
         loop {
-            let frame = read_frame(&mut self.0, room).await?;
+            let frame = read_frame(&mut self.stream, room).await?;
             let body = protocol::body(&frame);
             room -= frame.len();
             match frame[0] {
                 b'Z' => return Ok(results),
+                b'S' if let Some(version) = body.strip_prefix(b"server_version\0") => {
+                    self.server_version = String::from_utf8_lossy(version).trim_end_matches('\0').to_owned();
+                }
                 b'E' => return Err(Failure::Server(ErrorResponse::decode(body))),
                 b'T' => results.push(Rows {
                     fields: backend::decode_fields(body, Encoding::Utf8).unwrap_or_default(),
@@ -61,7 +71,7 @@ impl Direct {
 impl Drop for Direct {
     /// Says goodbye if that takes no waiting, so that the server logs nothing.
     fn drop(&mut self) {
-        let _ = std::pin::pin!(write_message(&mut self.0, Terminate::new()))
+        let _ = std::pin::pin!(write_message(&mut self.stream, Terminate::new()))
             .poll(&mut std::task::Context::from_waker(std::task::Waker::noop()));
     }
 }

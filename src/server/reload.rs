@@ -10,6 +10,16 @@ use tokio::signal::unix::Signal;
 use super::Proxy;
 use crate::config::{Config, Sources};
 
+/// No stamp shows that a function has changed a session's settings, or that a new table has a column of an unfit
+/// type. Sessions' facts and inspections are done again this often.
+const FACTS_LAST: Duration = Duration::from_secs(30);
+
+fn forget_catalogs(proxy: &Proxy) {
+    for database in proxy.databases.in_use() {
+        database.forget();
+    }
+}
+
 /// Contents are compared and not times, because Kubernetes swaps a link and some tools keep times.
 fn contents(files: &[PathBuf]) -> Vec<Option<Vec<u8>>> {
     files.iter().map(|file| std::fs::read(file).ok()).collect()
@@ -32,8 +42,13 @@ pub async fn watch(proxy: Arc<Proxy>, sources: Sources, mut hangup: Signal) {
                 loaded = contents(&files);
             }
         }
-        if asked || refreshed.elapsed() >= proxy.config().timeouts.catalog {
-            proxy.databases.refresh();
+        if asked {
+            forget_catalogs(&proxy);
+        }
+        if refreshed.elapsed() >= FACTS_LAST.max(proxy.config().timeouts.catalog) {
+            for database in proxy.databases.in_use() {
+                database.doubt();
+            }
             refreshed = Instant::now();
         }
     }
@@ -63,7 +78,7 @@ fn reload(proxy: &Proxy, sources: &Sources) -> Option<Arc<Config>> {
     proxy.config.store(new.clone());
     proxy.config_version.store(new.version, Ordering::Release);
     // The new options are inspected against the database as it is now.
-    proxy.databases.refresh();
+    forget_catalogs(proxy);
     new.log_warnings();
     // Idle sessions let go of the old configuration, with its cache.
     proxy.sessions.wake_all();

@@ -118,6 +118,11 @@ impl Expect {
         self.with(|follow_up| follow_up.undo.push(undo))
     }
 
+    /// The plan of the client's statement that an error in its reply is about.
+    pub fn plan_at_fault(&self) -> Option<&Arc<Plan>> {
+        self.plan.as_ref().or_else(|| Some(&self.text.as_ref()?.parts.first()?.plan))
+    }
+
     pub fn watch(&self) -> Option<&Arc<Mutex<Watch>>> {
         self.follow_up.as_ref()?.watch.as_ref()
     }

@@ -329,6 +329,19 @@ impl dyn Schema + '_ {
         self.reachable(relation, |relation| relation.children.clone())
     }
 
+    /// As [`Self::descendants`], without the plain partitions whose names are not `wanted`. Those may be thousands,
+    /// and have their parent's columns.
+    pub fn descendants_among(&self, relation: &Relation, wanted: impl Fn(&TableName) -> bool) -> Vec<Arc<Relation>> {
+        self.reachable(relation, |relation| {
+            if relation.children.is_empty() {
+                return Vec::new();
+            }
+            let Some(mut edges) = self.details(relation).branches.clone() else { return relation.children.clone() };
+            edges.extend(relation.children.iter().filter(|child| wanted(child)).cloned());
+            edges
+        })
+    }
+
     /// Whether `name` stands for this relation or for one of its ancestors.
     pub fn is_or_inherits(&self, relation: &Relation, name: &TableName) -> bool {
         relation.is(name) || self.ancestors(relation).iter().any(|ancestor| ancestor.is(name))

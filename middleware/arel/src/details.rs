@@ -19,6 +19,8 @@ pub struct Details {
     /// A view's query is its rule for SELECT.
     pub rules: Vec<Rule>,
     pub view: Option<ViewDetails>,
+    /// The children that are not plain partitions, and so may have children themselves. None if that is not known.
+    pub branches: Option<Vec<TableName>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

@@ -36,6 +36,7 @@ mod builder;
 mod catalog;
 mod command;
 mod details;
+mod dialect;
 mod edit;
 mod error;
 mod lexer;
@@ -55,6 +56,7 @@ pub use command::{Argument, Command, CursorUse, Movement, SetConfig};
 pub use details::{
     ColumnDetails, Details, KeyAction, Reference, Rule, RuleEvent, TypeCategory, UniqueKey, ViewDetails,
 };
+pub use dialect::{Dialect, Letters, Respelled};
 pub use edit::{CopyFormat, CopyPlace, Edits, Written, WrittenRow};
 pub use error::{Error, Result};
 pub use lexer::{Lexer, Token, TokenKind};

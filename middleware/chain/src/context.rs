@@ -47,6 +47,7 @@ pub struct Context<'a> {
     pub(crate) reads: &'a mut Reads,
     /// Whether the statement is still as the client sent it.
     pub(crate) pristine: bool,
+    pub(crate) is_kept_from_catalog: bool,
 }
 
 /// The values that a plan depends on.
@@ -73,6 +74,17 @@ impl<'a> Context<'a> {
 
     fn written(&self, key: &str) -> Option<String> {
         self.plan.written.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.clone())
+    }
+
+    /// Whether the schema is unknown only because a query on the catalog would take the transaction's snapshot, as
+    /// before LOCK.
+    pub fn is_kept_from_catalog(&self) -> bool {
+        self.is_kept_from_catalog
+    }
+
+    /// For such a statement: has the server look for its names in `schemas`, and with `then_own` in the session's.
+    pub fn resolve_by_path(&mut self, schemas: Vec<String>, then_own: bool) {
+        self.plan.path = Some(crate::plan::PathForNames { schemas, keeps_own: then_own });
     }
 
     /// Writes a key for the middlewares that follow, for this statement.

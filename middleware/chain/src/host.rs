@@ -3,7 +3,9 @@
 
 pub use crate::blocking::step_aside_with;
 pub use crate::budget::{USUAL_PARSE_BYTES, set_parse_bytes};
-pub use crate::catalog::{Catalog, Facts, Found, View, Wanted};
+pub use crate::catalog::{
+    Basis, Catalog, Facts, Found, Mark, Meaning, Moment, Name, Namespace, Stamped, Standing, View, Wanted,
+};
 pub use crate::chain::Counters;
 pub use crate::comment::comment_pairs;
 pub use crate::context::READ_ONLY_KEYS;
@@ -12,7 +14,7 @@ pub use crate::inspection::{Flaw, Survey, Unread};
 pub use crate::log_queue::{dropped_log_lines, flush_log};
 pub use crate::operator::{Operator, OperatorKind};
 pub use crate::options::{Document, Fault};
-pub use crate::plan::{CopyFill, Finding, Plan, Rendering, RowCap};
+pub use crate::plan::{CopyFill, Finding, PathForNames, Plan, Rendering, RowCap};
 pub use crate::refusal::readable;
 pub use crate::request::{Limits, Request, check_syntax};
 pub use crate::run::{Step, guarded};

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arelay_arel::{CopyFormat, CopyPlace, CursorUse, Literal};
 
+use crate::catalog::Basis;
 use crate::template::{Holes, Template};
 use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
 
@@ -36,6 +37,16 @@ pub struct Plan {
     pub(crate) is_folded: bool,
     /// It only says that a plan must be made with the whole lists.
     pub(crate) needs_items: bool,
+    pub(crate) basis: Basis,
+    pub(crate) path: Option<PathForNames>,
+}
+
+/// The search path for a statement whose names the server must resolve, because the catalog may not be read for it.
+#[derive(Clone, Debug)]
+pub struct PathForNames {
+    pub schemas: Vec<String>,
+    /// Whether the session's own schemas come after those.
+    pub keeps_own: bool,
 }
 
 /// The context that a statement was rendered with.
@@ -155,6 +166,15 @@ impl Plan {
             }
         }
         None
+    }
+
+    /// What it rests on in the catalog.
+    pub fn basis(&self) -> &Basis {
+        &self.basis
+    }
+
+    pub fn path_for_names(&self) -> Option<&PathForNames> {
+        self.path.as_ref()
     }
 
     pub fn cap(&self) -> Option<&Arc<RowCap>> {
@@ -316,6 +336,7 @@ impl Plan {
         size_of::<Self>()
             + texts.map(String::len).sum::<usize>()
             + 160 * items
+            + self.basis.weight()
             + 1024 * self.hooks.len()
             + self.template.as_ref().map_or(0, Template::weight)
     }

@@ -1,7 +1,7 @@
 //! A statement that is to be planned: parsing within the limits, with its lists folded where that serves.
 
 use arelay_arel::lists::{self, Question};
-use arelay_arel::{Statement, Strings};
+use arelay_arel::{Dialect, Statement, Strings};
 
 use crate::budget::Share;
 use crate::catalog::Reader;
@@ -80,6 +80,21 @@ pub(crate) fn parse_as_scanned(Source { sql, scan }: Source) -> Result<Statement
     })
 }
 
+fn may_differ_by_server(source: Source) -> bool {
+    !source.takes_no_snapshot() && source.tokens_outside_lists().any(|token| Dialect::matters_for(token, source.sql))
+}
+
+/// As [`parse_as_scanned`], with the words read as the server reads them.
+fn parse_for_server(source: Source, reader: &Reader) -> Result<Statement, Refusal> {
+    if !may_differ_by_server(source) {
+        return parse_as_scanned(source);
+    }
+    let respelled = reader.dialect().respell(source.sql, source.tokens_outside_lists())?;
+    let mut statement = parse_as_scanned(Source { sql: respelled.sql(), ..source })?;
+    respelled.restore(&mut statement);
+    Ok(statement)
+}
+
 /// The first syntax error in a text of any number of statements, as far as those are within the limits.
 pub fn check_syntax(sql: &str, strings: Strings, limits: Limits) -> Result<(), Refusal> {
     let (mut scan, mut start) = (Scan::default(), 0);
@@ -88,6 +103,7 @@ pub fn check_syntax(sql: &str, strings: Strings, limits: Limits) -> Result<(), R
         let source = Source { sql: &sql[start..end], scan: &scan };
         let parse = |source| with_room(source, false, || parse_as_scanned(source));
         if !scan.is_empty()
+            && !may_differ_by_server(source)
             && let Err(mut refusal) = parse(source).or_else(|_| parse(source.unfolded()))
             && refusal.code == "42601"
         {
@@ -113,18 +129,27 @@ impl Request<'_> {
         !self.source.scan.is_empty() && (self.chain.running().iter().any(concerned) || Effects::need_tree(self.source))
     }
 
-    fn with_tree<T>(&self, work: impl FnOnce(Statement) -> T) -> Result<T, Refusal> {
+    /// A query of the proxy's would take the transaction's snapshot, which some statements must leave untaken.
+    fn reader(&self) -> Reader<'_> {
+        Reader::new(self.view.filter(|_view| !self.is_kept_from_catalog()), self.widths)
+    }
+
+    pub(crate) fn is_kept_from_catalog(&self) -> bool {
+        self.view.is_some() && self.source.takes_no_snapshot()
+    }
+
+    fn with_tree<T>(&self, reader: &Reader, work: impl FnOnce(Statement) -> T) -> Result<T, Refusal> {
         self.check_size()?;
         let is_slow = self.chain.running().iter().any(|link| link.traits.slow);
-        with_room(self.source, is_slow, || self.parse_within_limits().map(work))
+        with_room(self.source, is_slow, || self.parse_within_limits(reader).map(work))
     }
 
     /// The plan may only say that it needs the items of the statement's lists.
     pub(crate) fn make(&self) -> Result<Made, Wanted> {
-        let reader = Reader::new(self.view, self.widths);
+        let reader = self.reader();
         let mut run = Run::new(*self, &reader);
         let (parsed, looks) = lists::watch(self.source.scan.lists.counts().collect(), || {
-            if self.needs_tree() { self.with_tree(|statement| run.plan_for(statement)) } else { Ok(()) }
+            if self.needs_tree() { self.with_tree(&reader, |statement| run.plan_for(statement)) } else { Ok(()) }
         });
         if let Some(wanted) = reader.unanswered() {
             return Err(wanted);
@@ -153,7 +178,7 @@ impl Request<'_> {
     pub fn parse(&self) -> Result<Statement, Refusal> {
         let whole = self.unfolded();
         whole.check_size()?;
-        whole.parse_within_limits()
+        whole.parse_within_limits(&self.reader())
     }
 
     pub(crate) fn is_within_limits(&self) -> bool {
@@ -165,8 +190,8 @@ impl Request<'_> {
         if self.is_within_limits() { Ok(()) } else { Err(self.limits.too_large()) }
     }
 
-    fn parse_within_limits(&self) -> Result<Statement, Refusal> {
-        let (statement, most) = (parse_as_scanned(self.source)?, self.limits.nesting);
+    fn parse_within_limits(&self, reader: &Reader) -> Result<Statement, Refusal> {
+        let (statement, most) = (parse_for_server(self.source, reader)?, self.limits.nesting);
         if self.source.scan.tokens > most && lists::ignoring(|| statement.nesting()) > most {
             let refusal = Refusal::new("54001", format!("the statement is nested more than {most} levels deep"));
             return Err(refusal.hint("Flatten the statement, or raise nesting in [limits]."));
@@ -177,9 +202,9 @@ impl Request<'_> {
     /// What each middleware does to the statement, or to the one inside `EXPLAIN (ARELAY)`.
     /// The first step is the statement itself.
     pub fn explain(&self) -> Result<Result<Vec<Step>, Refusal>, Wanted> {
-        let reader = Reader::new(self.view, self.widths);
+        let reader = self.reader();
         let (steps, looks) = lists::watch(self.source.scan.lists.counts().collect(), || {
-            self.with_tree(|statement| Run::new(*self, &reader).explain(statement))?
+            self.with_tree(&reader, |statement| Run::new(*self, &reader).explain(statement))?
         });
         match reader.unanswered() {
             Some(wanted) => Err(wanted),

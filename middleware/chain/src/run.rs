@@ -49,6 +49,10 @@ pub fn guarded<T>(name: &str, work: impl FnOnce() -> Result<T, Refusal>) -> Resu
 
 pub(crate) const INTERNAL: &str = "XX000";
 
+/// These are taken for the built-in ones without a look at the catalog.
+const EVERYDAY_FUNCTIONS: [&str; 10] =
+    ["count", "sum", "min", "max", "now", "lower", "nextval", "set_config", "current_setting", "version"];
+
 pub(crate) struct Run<'a> {
     request: Request<'a>,
     reader: &'a Reader<'a>,
@@ -75,6 +79,7 @@ impl<'a> Run<'a> {
     pub fn finish(self) -> Made {
         let Self { mut plan, reads, pinned, reader, .. } = self;
         plan.widths = reader.widths.take();
+        plan.basis = reader.take_basis();
         let may_pass =
             plan.refusal.as_ref().is_some_and(|refusal| matches!(refusal.code, INTERNAL | "57014" | "53200"));
         Made {
@@ -121,6 +126,7 @@ impl<'a> Run<'a> {
         if lists::has_looked() {
             return Ok(());
         }
+        self.plan.effects.opaque |= self.may_change_session(&statement);
         if self.plan.trims_result() && !source.is_query() && !source.starts_with(&["prepare", "explain"]) {
             return Err(Refusal::unsupported("a middleware hides a column, which it cannot do in COPY or a cursor"));
         }
@@ -153,6 +159,22 @@ impl<'a> Run<'a> {
             if self.plan.slots.is_empty() { HashSet::new() } else { lists::ignoring(|| typed_slots(&statement)) };
         self.plan.template = Some(template(statement, source, &mut self.pinned, &typed).map_err(blame)?);
         Ok(())
+    }
+
+    /// Whether it calls a function after which names may mean other tables.
+    fn may_change_session(&self, statement: &Statement) -> bool {
+        if !self.request.source.is_query() || !(self.request.chain.is_strict() || self.reader.touched.get()) {
+            return false;
+        }
+        let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
+        let mut may_change = false;
+        for call in calls.iter().filter(|call| call.schema() != Some("pg_catalog")) {
+            if let Some(name) = call.name().filter(|name| !EVERYDAY_FUNCTIONS.contains(name)) {
+                // It asks about all of them, so that one lookup is enough.
+                may_change |= self.reader.may_change_session(call.schema(), name);
+            }
+        }
+        may_change
     }
 
     fn pin(&mut self, locations: impl IntoIterator<Item = i32>, pinned: bool) {
@@ -198,7 +220,9 @@ impl<'a> Run<'a> {
         let (tree, plan) = trial.as_mut().map_or((&mut *statement, &mut self.plan), |(tree, plan)| (tree, plan));
         let before = (tree.revision(), plan.hints.len(), plan.hidden.len());
         let (reader, reads) = (self.reader, &mut self.reads);
-        let mut context = Context { source, values, reader, chain, link, index, plan, reads, pristine };
+        let is_kept_from_catalog = self.request.is_kept_from_catalog();
+        let mut context =
+            Context { source, values, reader, chain, link, index, plan, reads, pristine, is_kept_from_catalog };
         let result = guarded(&link.name, || match faulty {
             Some(refusal) => Err(refusal),
             None if concerned => link.middleware.rewrite(tree, &mut context),

@@ -19,7 +19,7 @@ pub struct Shapes {
 
 #[derive(Clone)]
 enum Entry {
-    /// With the version of the catalog that it was made from, if it read that.
+    /// With the version of the catalog's faults, if it read the catalog.
     Plan(Arc<Plan>, u64),
     /// The shape's plans depend on these values, and lie under longer keys that have them.
     Varies(Arc<Family>),
@@ -136,7 +136,7 @@ impl Shapes {
             Some(Entry::Plan(plan, _)) => (Some(plan), None),
             None => (None, None),
         };
-        if let Some(plan) = found {
+        if let Some(plan) = found.filter(|plan| request.view.is_none_or(|view| view.holds(&plan.basis))) {
             self.hits.fetch_add(u64::from(!plan.needs_items), Relaxed);
             return Ok(plan);
         }

@@ -8,6 +8,7 @@ use arelay_chain::{Action, Answer, Refusal};
 use crate::protocol::startup::clipped;
 use crate::session::Session;
 use crate::session::expect::{Expect, Kind, To};
+use crate::session::planner::{Shown, shown_setting};
 use crate::session::state::{Bound, Intent};
 use crate::session::statements::{Original, Prepared, Rewritten, Run};
 use crate::session::stop::{Flow, Stop};
@@ -47,10 +48,21 @@ impl Session {
         if !plan.copy_fills().is_empty() {
             expect.follow_up().fillers = self.fillers(run);
         }
-        let is_watched =
-            plan.has_hooks() || run.chain.sees_everything() || plan.trims_result() || !intent.captures.is_empty();
+        if let Some(path) = plan.path_for_names() {
+            Box::pin(self.set_path_without_snapshot(path)).await?;
+        }
+        let shown = shown_setting(plan);
+        let is_watched = shown.is_some()
+            || plan.has_hooks()
+            || run.chain.sees_everything()
+            || plan.trims_result()
+            || !intent.captures.is_empty();
         if is_executed && is_watched {
-            let (observers, answer) = Box::pin(self.ask_middlewares(run, bound)).await?;
+            let (mut observers, answer) = Box::pin(self.ask_middlewares(run, bound)).await?;
+            if let Some(name) = shown {
+                let value = Shown::new(name, run.chain, &self.state.scope(run.comment))?;
+                observers.push((Arc::default(), Box::new(value)));
+            }
             let shows_rows = run.source.is_query() || run.source.starts_with(&["prepare", "fetch", "show", "explain"]);
             let watch = Watch::new(plan, observers, std::mem::take(&mut intent.captures), shows_rows);
             if let Some(answer) = answer {
@@ -104,6 +116,9 @@ impl Session {
         if !effects.is_empty() {
             self.server.search_path().doubt();
             self.planner.assume_schema_change(effects.schema);
+            if effects.opaque {
+                self.planner.assume_unseen_code();
+            }
             self.assume_names(run, expect);
         }
         if intent.undoes {

@@ -26,6 +26,12 @@ pub fn failing_before(text: &str) -> String {
     format!("{FAILING_SQL};{text}")
 }
 
+/// Whether a statement could get this error from a plan that was made for other tables, columns or keys.
+fn may_show_stale_catalog(code: &str) -> bool {
+    (code.starts_with("42") && !matches!(code, "42501" | "42602"))
+        || matches!(code, "0A000" | "3F000" | "22P02" | "23502")
+}
+
 /// The proxy's errors.
 impl Session {
     /// Ends the message at hand with an error.
@@ -85,7 +91,11 @@ impl Session {
             return error.encode(self.client.output());
         };
         let (kind, to) = (failed.kind, failed.to);
+        let suspect = failed.plan_at_fault().filter(|_plan| may_show_stale_catalog(&error.code())).cloned();
         let error = self.explained(error, failed);
+        if let Some(plan) = suspect {
+            self.planner.suspect(&plan);
+        }
         let mut dropped = self.server.owed_mut().fail();
         // Only the query at hand has parts whose ReadyForQuery is kept from the client.
         if kind == Kind::Statement && self.server.owed().oldest().is_some_and(|ready| ready.to == To::Nobody) {

@@ -3,16 +3,16 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use arelay_chain::host::{Plan, Unread, Wanted};
+use arelay_chain::host::{Plan, Standing, Unread, Wanted};
 use arelay_chain::{Chain, Question, Refusal, Source};
 
-use crate::catalog::{MOST_ROUNDS, too_many_rounds};
+use crate::catalog::{self, MOST_ROUNDS, too_many_rounds};
 use crate::session::Session;
 use crate::session::planner::{Planning, Substitute};
 use crate::session::server::TextRules;
 use crate::session::state::Pairs;
 use crate::session::statements::Run;
-use crate::session::stop::Flow;
+use crate::session::stop::{Flow, Stop};
 
 pub struct Planned {
     pub plan: Arc<Plan>,
@@ -25,6 +25,18 @@ impl Planned {
     /// `sql` is what the server gets.
     pub fn run<'a>(&'a self, source: Source<'a>, sql: &'a str) -> Run<'a> {
         Run { source, sql, plan: &self.plan, chain: &self.chain, comment: &self.comment, is_by_execute: false }
+    }
+}
+
+/// Says that a missing right or function is about the proxy's query, which the client knows nothing of.
+fn about_catalog(stop: Stop) -> Stop {
+    match stop {
+        Stop::Failed(mut error) if error.code().starts_with("42") => {
+            error.set(b'M', [b"arelay cannot read the catalog: ", error.get(b'M').unwrap_or_default()].concat());
+            error.set(b'H', "Each user needs the rights on pg_catalog that PostgreSQL gives everyone by default.");
+            Stop::Failed(error)
+        }
+        other => other,
     }
 }
 
@@ -120,19 +132,42 @@ impl Session {
         if !is_session_control {
             self.planner.follow_search_path(&chain, &self.state.scope(&comment));
         }
+        self.planner.demand(self.state.config().timeouts.catalog);
         for _ in 0..MOST_ROUNDS {
-            match self.planner.plan(source, &chain, &self.state.scope(&comment), widths)? {
-                Planning::Done { plan, substitute } => return Ok(Planned { plan, chain, comment, substitute }),
-                Planning::Wants(wanted) => Box::pin(self.look_up(wanted, &chain)).await?,
-            }
+            let unread = match self.planner.plan(source, &chain, &self.state.scope(&comment), widths)? {
+                Planning::Wants(wanted) => wanted.into(),
+                Planning::Done { plan, substitute } => match self.planner.standing(&plan) {
+                    Standing::Void => continue,
+                    standing if self.must_check(standing, source) => {
+                        Unread { stale: plan.basis().marks().to_vec(), ..Unread::default() }
+                    }
+                    _ => return Ok(Planned { plan, chain, comment, substitute }),
+                },
+            };
+            Box::pin(self.look_up(unread, &chain)).await?;
         }
         Err(too_many_rounds().into())
     }
 
+    /// Whether the catalog is to be checked before a plan is used.
+    #[inline]
+    fn must_check(&self, standing: Standing, source: Source) -> bool {
+        if standing == Standing::Fresh || self.state.assumed().has_failed() {
+            return false;
+        }
+        if standing == Standing::Due {
+            let holds_nothing_up = self.server.is_settled() && !self.has_open_batch() && self.query.is_empty();
+            return holds_nothing_up && self.planner.view().claims_check();
+        }
+        // Such a statement fails if a query shares its batch.
+        !(self.has_open_batch() && source.may_need_own_transaction())
+    }
+
     /// Reads what a plan wants. A new catalog is also held against the chain's options.
-    async fn look_up(&mut self, wanted: Wanted, chain: &Chain) -> Flow {
-        let wants_only_inspection = wanted == Wanted::default() && self.planner.view().has_facts();
-        self.read_catalog(wanted.into()).await?;
+    async fn look_up(&mut self, unread: Unread, chain: &Chain) -> Flow {
+        let wants_only_inspection =
+            unread.names == Wanted::default() && unread.stale.is_empty() && self.planner.view().has_facts();
+        self.read_catalog(unread).await?;
         // A transaction's own DDL makes a new catalog with each statement, so there it waits until it is needed.
         if self.planner.view().shares_nothing() && !wants_only_inspection {
             return Ok(());
@@ -147,13 +182,28 @@ impl Session {
         Err(too_many_rounds().into())
     }
 
-    async fn read_catalog(&mut self, unread: Unread) -> Flow {
+    async fn read_catalog(&mut self, mut unread: Unread) -> Flow {
+        catalog::check_version(self.server.text_rules().server_version())?;
         self.settle().await?;
         self.planner.make_room();
-        self.catch_up_catalog();
+        let mut has_changed = false;
+        loop {
+            has_changed |= self.read_part(catalog::next_part(&mut unread)).await.map_err(about_catalog)?;
+            if unread.names.relations.is_empty() {
+                break;
+            }
+        }
+        if has_changed {
+            self.catch_up_catalog();
+        }
+        Ok(())
+    }
+
+    /// True if it has found a change. Those that other sessions find meanwhile wait for the next statement.
+    async fn read_part(&mut self, unread: Unread) -> Flow<bool> {
         let lookup = self.planner.lookup(unread, &self.state.config().links);
         if lookup.questions.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         let mut questions = Vec::new();
         // The session's own path is among the facts.

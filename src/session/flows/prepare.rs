@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_arel::Command;
-use arelay_chain::host::{Holes, SchemaChange};
+use arelay_chain::host::{Holes, SchemaChange, Standing};
 use arelay_chain::{Refusal, types};
 
 use super::plan::Planned;
@@ -161,6 +161,7 @@ impl Session {
         if owed.is_behind() && self.server.copies().get(name).is_none_or(|copy| owed.awaits(copy.batch)) {
             Box::pin(self.settle()).await?;
         }
+        self.planner.demand(self.state.config().timeouts.catalog);
         let Some(prepared) = self.statements.get(name) else {
             // The server may have a statement by that name which the chain has not seen.
             if (name.is_empty() && !self.statements.has_unread_unnamed()) || self.state.is_strict()? {
@@ -168,7 +169,9 @@ impl Session {
             }
             return Ok(None);
         };
-        let is_current = matches!(usage, Use::Protocol) && prepared.is_checked_at(self.version());
+        let is_current = matches!(usage, Use::Protocol)
+            && prepared.is_checked_at(self.version())
+            && self.planner.standing(&prepared.rewritten().plan) == Standing::Fresh;
         if (is_current || has_failed) && self.server.copies().has(name, &prepared.rewritten().text) {
             return Ok(Some(prepared.rewritten().clone()));
         }
@@ -258,11 +261,33 @@ impl Session {
         Ok(())
     }
 
+    /// The server holds a statement to the columns that it first had. The proxy must do that for the copies that it
+    /// puts in its place, since a client may have been told of those columns through EXECUTE.
+    async fn note_first_result(&mut self, name: &str) -> Flow {
+        let Some(prepared) = self.statements.get(name).filter(|prepared| !prepared.has_described_result()) else {
+            return Ok(());
+        };
+        let rewritten = prepared.rewritten().clone();
+        if !rewritten.plan.changes_text()
+            || self.state.assumed().has_failed()
+            || !self.server.copies().has(name, &rewritten.text)
+        {
+            return Ok(());
+        }
+        let describe = |session: &mut Self| {
+            session.set_path_for(rewritten.run())?;
+            session.describe_statement(&session.server.text_rules().encode(name)?, &rewritten, To::Proxy);
+            Ok(())
+        };
+        self.exchange(describe).await.map(drop)
+    }
+
     /// For SQL's EXECUTE: the prepared statement that it runs, brought up to date.
     pub(super) async fn executed_by(&mut self, outer: Run<'_>) -> Flow<Option<Arc<Rewritten>>> {
         let (Some(Command::Execute(name)), None) = (&outer.plan.effects.command, outer.plan.refusal()) else {
             return Ok(None);
         };
+        self.note_first_result(name).await?;
         let Some(inner) = self.refresh(name, Use::Execute(outer.comment)).await? else { return Ok(None) };
         if let Some(refusal) = inner.plan.missing(&inner.chain, &self.state.scope(&inner.comment)) {
             return Err(self.refuse(outer, refusal));

@@ -8,6 +8,7 @@ use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::{self, HEADER, Reader};
 use crate::session::Session;
 use crate::session::expect::{Expect, FollowUp, Kind, To};
+use crate::session::planner::shown_setting;
 use crate::session::server::{LARGEST_HELD, Owed};
 use crate::session::state::Change;
 use crate::session::stop::{Flow, Stop};
@@ -24,6 +25,10 @@ enum Handling {
 /// The changes to the settings that have been sent and not answered.
 pub fn unanswered(owed: &Owed) -> impl Iterator<Item = &Change> {
     owed.iter().flat_map(|expect| &expect.follow_up).flat_map(|follow_up| &follow_up.changes)
+}
+
+fn changes_columns(plan: &Plan) -> bool {
+    plan.trims_result() || shown_setting(plan).is_some()
 }
 
 /// The tag in a CommandComplete.
@@ -99,7 +104,7 @@ impl Session {
     fn row_handling(&mut self, size: usize) -> Handling {
         let Some(expect) = self.server.owed().oldest() else { return Handling::Relay };
         if expect.to == To::Proxy {
-            return if self.server.own_replies().admit_row(size) { Handling::Read } else { Handling::Drop };
+            return if self.server.own_replies().has_room_for(size) { Handling::Read } else { Handling::Drop };
         }
         if !expect.watch().is_some_and(|watch| lock(watch).reads_rows()) {
             return Handling::Relay;
@@ -174,9 +179,9 @@ impl Session {
     /// RowDescription or NoData.
     fn on_description(&mut self, frame: &[u8]) -> Flow {
         let expect = self.server.owed().oldest().ok_or_else(Stop::out_of_step)?;
-        let trims = expect.plan.as_ref().is_some_and(|plan| plan.trims_result());
+        let is_changed = expect.plan.as_deref().is_some_and(changes_columns);
         let is_read = expect.describes().is_some() || expect.watch().is_some_and(|watch| lock(watch).reads_fields());
-        if expect.to == To::Client && !trims && !is_read {
+        if expect.to == To::Client && !is_changed && !is_read {
             self.client.send(frame);
         } else {
             self.read_description(frame)?;
@@ -187,8 +192,11 @@ impl Session {
 
     fn read_description(&mut self, frame: &[u8]) -> Flow {
         let (expect, encoding) = (self.server.owed().oldest().ok_or_else(Stop::out_of_step)?, self.server.encoding());
-        let trimming = expect.plan.as_ref().filter(|plan| plan.trims_result());
+        let trimming = expect.plan.as_deref().filter(|plan| changes_columns(plan));
         let mut fields = backend::decode_fields(protocol::body(frame), encoding).unwrap_or_default();
+        if let (Some(name), [only]) = (trimming.and_then(shown_setting), &mut fields[..]) {
+            only.name = name.to_owned();
+        }
         let hidden = trimming.map(|plan| hidden_positions(plan, &fields)).unwrap_or_default();
         if let Some(watch) = expect.watch() {
             lock(watch).describe(fields.clone(), hidden.clone());

@@ -1,6 +1,8 @@
 //! Gives each statement the search path that its chain sets.
 
 use arelay_arel::Command;
+use arelay_chain::Question;
+use arelay_chain::host::PathForNames;
 
 use crate::session::Session;
 use crate::session::expect::{Expect, Kind, To};
@@ -16,8 +18,8 @@ impl Session {
             return None;
         }
         let shows_path = matches!(&run.plan.effects.command, Some(Command::Show(name)) if name == "search_path");
-        // LOCK names only tables, and must not follow a query: that would take the snapshot before the lock.
-        let needs_none = (run.source.is_session_control() && !shows_path) || run.source.starts_with(&["lock"]);
+        // These must not follow a query, which would take the snapshot. LOCK gets its path in another way.
+        let needs_none = run.source.takes_no_snapshot() && !shows_path && !run.source.starts_with(&["fetch", "move"]);
         if needs_none || run.source.scan.is_empty() || self.state.assumed().has_failed() {
             return None;
         }
@@ -31,6 +33,16 @@ impl Session {
             }
             wanted => self.server.search_path().change_to(wanted.as_deref()),
         }
+    }
+
+    /// As a query of the proxy's would set it, for a statement that no query may come before.
+    pub(super) async fn set_path_without_snapshot(&mut self, wanted: &PathForNames) -> Flow {
+        let question = |sql: String| Question { sql, ..Question::default() };
+        let results = self.ask(&[question("SHOW search_path".to_owned())]).await?;
+        let shown = results.first().and_then(|result| result.rows.first()?.first()?.as_deref()).unwrap_or_default();
+        let shown = self.server.encoding().decode_lossy(shown);
+        let statements = self.server.search_path().change_by_set(&shown, &wanted.schemas, wanted.keeps_own);
+        self.ask(&statements.into_iter().map(question).collect::<Vec<_>>()).await.map(drop)
     }
 
     /// In the extended protocol.

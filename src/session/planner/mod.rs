@@ -6,13 +6,13 @@
 mod substitute;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
 use arelay_arel::Strings;
-use arelay_chain::host::{Flaw, Plan, Request, Scan, SchemaChange, Unread, View, Wanted};
+use arelay_chain::host::{Flaw, Moment, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
 use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
-pub use self::substitute::Substitute;
+pub use self::substitute::{Shown, Substitute, shown_setting};
 use super::state::Scope;
 use super::wire::{CHUNK, KEPT};
 use crate::catalog::{self, Database, Lookup};
@@ -20,9 +20,8 @@ use crate::catalog::{self, Database, Lookup};
 pub struct Planner {
     database: Arc<Database>,
     view: View,
-    /// The version and the starting time of the view's shared catalog.
-    catalog_version: u64,
-    catalog_started: Instant,
+    /// The database's version when the view last looked.
+    database_version: u64,
     /// What the open transaction has changed.
     schema_change: SchemaChange,
     has_changed_facts: bool,
@@ -46,10 +45,9 @@ pub fn in_proportion<T>(sql: &str, work: impl FnOnce() -> T) -> T {
 impl Planner {
     pub fn new(database: Arc<Database>) -> Self {
         Self {
+            database_version: database.version(),
             database,
             view: View::inspecting(),
-            catalog_version: 0,
-            catalog_started: Instant::now(),
             schema_change: SchemaChange::None,
             has_changed_facts: false,
             version: 0,
@@ -127,23 +125,39 @@ impl Planner {
 
 /// The catalog.
 impl Planner {
-    /// Takes the database's newest catalog. True if that is a new one, and then the facts are forgotten.
+    /// Takes note of what other sessions have learned. True if the facts are forgotten for that.
     #[inline]
     pub fn catch_up(&mut self) -> bool {
         let version = self.database.version();
-        if version == self.catalog_version {
+        if version != self.database_version {
+            self.database_version = version;
+            self.view.restart_own(self.view.shares_nothing());
+        } else if !self.view.catch_up() {
             return false;
         }
-        (self.view.shared, self.catalog_started) = self.database.current();
-        self.catalog_version = version;
         self.forget_facts();
-        self.view.restart_own(self.view.shares_nothing());
         true
+    }
+
+    /// For the statement at hand, no DDL that is older than `delay` may go unseen.
+    #[inline]
+    pub fn demand(&mut self, delay: Duration) {
+        self.view.demand(delay);
+    }
+
+    #[inline]
+    pub fn standing(&self, plan: &Plan) -> Standing {
+        self.view.standing(plan.basis())
+    }
+
+    /// A statement has failed as it would if the catalog had changed under its plan.
+    pub fn suspect(&mut self, plan: &Plan) {
+        self.view.suspect(plan.basis());
     }
 
     pub fn make_room(&self) {
         if self.view.shared.is_full() {
-            self.database.refresh();
+            self.database.forget();
         }
     }
 
@@ -156,9 +170,12 @@ impl Planner {
         Lookup::new(&self.view, unread, links)
     }
 
-    pub fn learn(&mut self, lookup: Lookup, results: &[Rows]) -> Result<(), Refusal> {
+    /// True if the results show a change.
+    pub fn learn(&mut self, lookup: Lookup, results: &[Rows]) -> Result<bool, Refusal> {
         self.version += 1;
-        lookup.learn(results, &mut self.view, self.catalog_started)
+        let started = Moment::now();
+        lookup.learn(results, &mut self.view, &self.database)?;
+        Ok(self.view.shared.changed().max(self.view.layer("").changed()) >= started)
     }
 
     /// Holds the middlewares' options against the catalog, and reports what holds for the whole database.
@@ -189,14 +206,20 @@ impl Planner {
         }
     }
 
+    /// Code that the proxy cannot see may make or drop temporary tables.
+    pub fn assume_unseen_code(&mut self) {
+        self.view.doubt_own();
+    }
+
     pub fn assume_rollback(&mut self) {
+        self.view.end_transaction();
         self.assume_schema_change(self.schema_change);
     }
 
     /// The transaction may have committed, so other sessions must see its DDL.
     pub fn publish_schema_change(&self) {
         if self.schema_change == SchemaChange::Shared {
-            self.database.refresh();
+            self.database.doubt();
         }
     }
 
@@ -208,11 +231,15 @@ impl Planner {
             self.version += 1;
         }
         self.has_changed_facts = false;
+        self.view.end_transaction();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use arelay_arel::SearchPath;
+    use arelay_chain::host::Facts;
+
     use super::*;
     use crate::session::state::tests::state;
 
@@ -239,14 +266,15 @@ mod tests {
         else {
             panic!("it wants a catalog");
         };
-        assert!(substitute.unwrap().sql.contains("'north'"));
+        assert_eq!(substitute.unwrap().tag, "SHOW");
     }
 
     #[test]
     fn ddl_reaches_other_sessions_when_it_is_published() {
         let database = Arc::<Database>::default();
-        let (mut mine, mut theirs) = (Planner::new(database.clone()), Planner::new(database));
-        assert!(mine.catch_up() && theirs.catch_up());
+        let (mut mine, mut theirs) = (Planner::new(database.clone()), Planner::new(database.clone()));
+        theirs.view.use_catalog(database.catalog_of("a server"));
+        theirs.view.set_facts(Facts::new(SearchPath::new(Vec::new()), Vec::new()));
         mine.assume_schema_change(SchemaChange::Shared);
         assert!(mine.view().shares_nothing() && !theirs.catch_up());
         mine.publish_schema_change();

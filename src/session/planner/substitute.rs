@@ -2,7 +2,7 @@
 
 use arelay_arel::{Command, quote_identifier, quote_literal};
 use arelay_chain::host::{Plan, Request, Step};
-use arelay_chain::{Chain, Refusal};
+use arelay_chain::{Chain, Field, Observer, Refusal, Row};
 
 use crate::session::state::{CHAIN, Scope};
 
@@ -13,19 +13,48 @@ pub struct Substitute {
     pub tag: &'static str,
 }
 
-impl Substitute {
-    /// For a SHOW of a context key.
-    #[inline]
-    pub(super) fn setting(plan: &Plan, chain: &Chain, scope: &Scope) -> Result<Option<Self>, Refusal> {
-        let Some(Command::Show(name)) = &plan.effects.command else { return Ok(None) };
-        let Some(key) = name.strip_prefix("arelay.") else { return Ok(None) };
-        let value = match scope.raw(key) {
+/// The name in a SHOW of a context key.
+#[inline]
+pub fn shown_setting(plan: &Plan) -> Option<&str> {
+    match &plan.effects.command {
+        Some(Command::Show(name)) if name.starts_with("arelay.") => Some(name),
+        _ => None,
+    }
+}
+
+/// Puts a context key's value into the row of the SHOW that stands in for it.
+pub struct Shown(String);
+
+impl Shown {
+    pub fn new(name: &str, chain: &Chain, scope: &Scope) -> Result<Self, Refusal> {
+        let key = name.strip_prefix("arelay.").unwrap_or(name);
+        Ok(Self(match scope.raw(key) {
             _ if key == CHAIN => chain.to_string(),
             Some(value) => value.to_owned(),
             None if scope.identity().has_seen(key) => String::new(),
             None => return Err(Refusal::new("42704", format!("unrecognized configuration parameter \"{name}\""))),
-        };
-        Ok(Some(Self { sql: select(&[name], &[vec![Some(value)]]), tag: "SHOW" }))
+        }))
+    }
+}
+
+impl Observer for Shown {
+    fn wants_rows(&self) -> bool {
+        true
+    }
+
+    fn row(&mut self, _: &[Field], row: &mut Row) -> Result<(), Refusal> {
+        *row = vec![Some(self.0.clone().into_bytes())];
+        Ok(())
+    }
+}
+
+impl Substitute {
+    /// For a SHOW of a context key. Another SHOW stands in, since a query would take the transaction's snapshot.
+    #[inline]
+    pub(super) fn setting(plan: &Plan, chain: &Chain, scope: &Scope) -> Result<Option<Self>, Refusal> {
+        let Some(name) = shown_setting(plan) else { return Ok(None) };
+        Shown::new(name, chain, scope)?;
+        Ok(Some(Self { sql: "SHOW server_encoding".to_owned(), tag: "SHOW" }))
     }
 
     pub(super) fn explanation(request: &Request, steps: Vec<Step>) -> Self {

@@ -12,13 +12,14 @@ pub struct OwnReplies {
     parameter_types: Vec<u32>,
     error: Option<ErrorResponse>,
     bytes: usize,
+    has_dropped_rows: bool,
 }
 
 impl OwnReplies {
-    /// Counts a row that is about to come, and says whether there is room for it.
-    pub fn admit_row(&mut self, size: usize) -> bool {
-        self.bytes += size + 64;
-        self.bytes <= LARGEST_HELD
+    /// It is asked again with each part of a row that comes.
+    pub fn has_room_for(&mut self, size: usize) -> bool {
+        self.has_dropped_rows |= self.bytes + size > LARGEST_HELD;
+        !self.has_dropped_rows
     }
 
     pub fn start_result(&mut self, fields: Vec<Field>) {
@@ -27,6 +28,7 @@ impl OwnReplies {
 
     /// None if no result has started.
     pub fn add_row(&mut self, row: Row) -> Option<()> {
+        self.bytes += 64 + row.iter().map(|value| 24 + value.as_ref().map_or(0, Vec::len)).sum::<usize>();
         self.results.last_mut()?.rows.push(row);
         Some(())
     }
@@ -53,7 +55,7 @@ impl OwnReplies {
     }
 
     pub fn into_results(self) -> Result<Vec<Rows>, Refusal> {
-        if self.bytes > LARGEST_HELD {
+        if self.has_dropped_rows {
             return Err(Refusal::new("54000", "the result of arelay's own query is too large"));
         }
         Ok(self.results)

@@ -3,7 +3,7 @@
 //! It is set for one transaction, so it holds behind a transaction pooler and no other client can inherit it.
 //! Only a statement that must run alone gets it for the session, between two requests that travel with it.
 
-use arelay_arel::{quote_identifier, quote_literal};
+use arelay_arel::{SearchPath, quote_identifier, quote_literal};
 
 /// Keeps the session's own path while another is in force.
 const OUTER: &str = "arelay.outer_search_path";
@@ -11,6 +11,8 @@ const OUTER: &str = "arelay.outer_search_path";
 #[derive(Default)]
 pub struct LocalPath {
     state: State,
+    /// The schemas that the proxy set last, which may have been undone.
+    last_given: Vec<String>,
     is_set_for_session: bool,
 }
 
@@ -25,6 +27,19 @@ enum State {
     Is(Option<Vec<String>>),
 }
 
+fn literal(text: &str) -> String {
+    let mut sql = String::new();
+    quote_literal(text, &mut sql);
+    sql
+}
+
+/// The names in a value of `search_path`, as they stand there.
+fn listed_schemas(setting: &str) -> Vec<String> {
+    // With these two in front, none is added as implied.
+    let path = SearchPath::from_setting(&format!("pg_catalog, pg_temp, {setting}"), "$user", Some("pg_temp"));
+    path.schemas().iter().skip(2).cloned().collect()
+}
+
 /// A statement without rows that sets the path, or with None puts the session's own back.
 fn setting(schemas: Option<&[String]>, is_local: bool) -> String {
     let set = |name: &str, value: &str| format!("pg_catalog.set_config('{name}', {value}, {is_local})");
@@ -32,11 +47,7 @@ fn setting(schemas: Option<&[String]>, is_local: bool) -> String {
     let outer = format!("COALESCE({kept}, pg_catalog.current_setting('search_path'))");
     let calls = match schemas {
         Some(schemas) => {
-            let mut path = String::new();
-            quote_literal(
-                &schemas.iter().map(|schema| quote_identifier(schema)).collect::<Vec<_>>().join(", "),
-                &mut path,
-            );
+            let path = literal(&schemas.iter().map(|schema| quote_identifier(schema)).collect::<Vec<_>>().join(", "));
             [set(OUTER, &outer), set("search_path", &path)]
         }
         None => [set("search_path", &outer), set(OUTER, "''")],
@@ -61,7 +72,30 @@ impl LocalPath {
             return None;
         }
         self.state = State::Is(wanted.map(<[String]>::to_vec));
+        self.last_given = wanted.unwrap_or_default().to_vec();
         Some(setting(wanted, true))
+    }
+
+    /// The SET statements that put `schemas` in the place of the session's own path, or with `keeps_own` before it.
+    /// `shown` is the path in force.
+    pub fn change_by_set(&mut self, shown: &str, schemas: &[String], keeps_own: bool) -> Vec<String> {
+        let (mut statements, mut path) = (Vec::new(), schemas.to_vec());
+        let current = listed_schemas(shown);
+        let is_ours = !self.is_untouched() && self.state != State::Is(None) && self.last_given == current;
+        if !is_ours {
+            statements.push(format!("SET LOCAL {OUTER} = {}", literal(shown)));
+        }
+        if keeps_own {
+            path.extend(current.into_iter().filter(|schema| !schemas.contains(schema)));
+        }
+        let listed: Vec<_> = path.iter().map(|schema| literal(schema)).collect();
+        statements.push(format!(
+            "SET LOCAL search_path = {}",
+            if listed.is_empty() { "''".to_owned() } else { listed.join(", ") }
+        ));
+        self.last_given = path.clone();
+        self.state = State::Is(Some(path));
+        statements
     }
 
     /// The statement that makes it the session's path. Call [`LocalPath::set_for_session`] once its Sync is sent.

@@ -12,6 +12,7 @@ use crate::protocol::startup::clipped;
 pub struct TextRules {
     encoding: Encoding,
     strings: Strings,
+    server_version: String,
     server_encoding: String,
     client_encoding: String,
     /// A statement that may have changed them has run since.
@@ -34,6 +35,10 @@ impl TextRules {
         &self.client_encoding
     }
 
+    pub fn server_version(&self) -> &str {
+        &self.server_version
+    }
+
     pub fn server_encoding(&self) -> &str {
         &self.server_encoding
     }
@@ -41,6 +46,7 @@ impl TextRules {
     pub fn on_setting(&mut self, name: &[u8], value: &str) {
         match name {
             b"client_encoding" => self.client_encoding = value.to_owned(),
+            b"server_version" => self.server_version = value.to_owned(),
             b"server_encoding" => self.server_encoding = value.to_owned(),
             b"standard_conforming_strings" if value == "off" => self.strings = Strings::Escaped,
             b"standard_conforming_strings" => self.strings = Strings::Standard,

@@ -141,7 +141,9 @@ impl Guard {
         let is_partitioned = |relation: &Relation| relation.kind == RelationKind::PartitionedTable;
         let partitioned: Vec<_> =
             reached.iter().chain([relation]).filter(|relation| is_partitioned(relation)).cloned().collect();
-        reached.extend(partitioned.iter().flat_map(|parent| schema.descendants(parent)));
+        reached.extend(
+            partitioned.iter().flat_map(|parent| schema.descendants_among(parent, |child| child.name == denied.name)),
+        );
         if table.role == Role::Truncate {
             reached.extend(emptied_with(table, statement, schema));
         } else if table.role.writes()

@@ -23,7 +23,9 @@ impl Masks {
             return Ok(Self(own.cloned().collect()));
         };
         // A parent table shows its children's rows, so their masks are its own too.
-        let (children, details) = (schema.descendants(relation), schema.details(relation));
+        let children =
+            schema.descendants_among(relation, |child| all.iter().any(|(masked, _)| masked.table.name == child.name));
+        let details = schema.details(relation);
         let mut masks = Self::default();
         for (masked, mask) in all {
             let column = relation.column(&masked.column);

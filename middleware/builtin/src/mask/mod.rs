@@ -85,7 +85,10 @@ impl Mask {
     fn may_cover(&self, table: &TableName, schema: &dyn Schema) -> bool {
         self.columns.iter().any(|(name, _)| {
             let masked = schema.relation(name.table.schema.as_deref().or(table.schema.as_deref()), &name.table.name);
-            let family = masked.iter().cloned().chain(masked.iter().flat_map(|masked| schema.descendants(masked)));
+            let family = masked
+                .iter()
+                .cloned()
+                .chain(masked.iter().flat_map(|masked| schema.descendants_among(masked, |_| false)));
             name.table.name == table.name || family.into_iter().any(|relation| relation.children.contains(table))
         })
     }

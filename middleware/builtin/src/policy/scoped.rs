@@ -58,8 +58,12 @@ impl Scoped {
         };
         let below = || {
             let reaches_down = table.reaches_children() || relation.kind == RelationKind::PartitionedTable;
-            let listed_below =
-                if self.tables.is_some() && reaches_down { schema.descendants(relation) } else { Vec::new() };
+            let listed_below = match &self.tables {
+                Some(tables) if reaches_down => {
+                    schema.descendants_among(relation, |child| tables.iter().any(|listed| listed.name == child.name))
+                }
+                _ => Vec::new(),
+            };
             schema.reached_by(table).into_iter().chain(listed_below).find(|other| self.covers(other, schema))
         };
         match self.covers(relation, schema).then(|| relation.clone()).or_else(below) {

@@ -122,6 +122,13 @@ impl Middleware for PrefixSchema {
             choice.first_with(|_| true)?;
         }
         let names = Names::of_tables(statement, &UnknownSchema);
+        if context.is_kept_from_catalog() {
+            if names.tables.iter().any(|table| table.name.schema.is_none()) {
+                choice.first_with(|_| true)?;
+                context.resolve_by_path(choice.schemas, self.key.is_none());
+            }
+            return Ok(());
+        }
         let mut edits = Edits::new(&names);
         let in_new_schema = statement.root().utility() == Some(Utility::CreateSchema);
         let temporary = |table: &arelay_arel::TableUse| {

@@ -101,7 +101,9 @@ impl Tenant {
             (_, Err(refusal)) => return Err(refusal),
             (Scope::Unscoped, Ok(_)) => {
                 let mut below = schema.reached_by(table);
-                below.extend(table.reaches_children().then(|| schema.descendants(relation)).into_iter().flatten());
+                if table.reaches_children() {
+                    below.extend(schema.descendants_among(relation, |child| self.through.may_list(child)));
+                }
                 below
                     .iter()
                     .find(|other| self.protects(other, schema))
@@ -201,6 +203,9 @@ impl Middleware for Tenant {
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        if statement.root().utility() == Some(Utility::Lock) {
+            return Ok(());
+        }
         self.allowed.check_text(statement, context.schema())?;
         let schema = context.schema();
         if self.checks_references || !self.through.is_empty() {

@@ -14,6 +14,7 @@ use self::flaw::Suspect;
 pub(crate) use self::flaw::refusal_for;
 pub use self::likeness::is_near;
 use self::likeness::suggestion;
+use crate::catalog::{Mark, Reader, Standing};
 use crate::{Link, Middleware, View, Wanted, guarded};
 
 /// A question about a whole database. Its answer is a list of pairs.
@@ -38,11 +39,13 @@ pub type Pairs = Arc<[(String, String)]>;
 pub struct Unread {
     pub names: Wanted,
     pub surveys: BTreeSet<Survey>,
+    /// Names that have been read, and must be checked.
+    pub stale: Vec<Arc<Mark>>,
 }
 
 impl From<Wanted> for Unread {
     fn from(names: Wanted) -> Self {
-        Self { names, surveys: BTreeSet::new() }
+        Self { names, ..Self::default() }
     }
 }
 
@@ -212,26 +215,24 @@ impl View {
         if let Some(flaws) = self.flaws(link) {
             return Ok(flaws);
         }
-        let mut surveys = BTreeSet::new();
-        let consulted = self.consult(|schema| {
-            let inspection = Inspection::new(schema, Some(self));
-            let ran = guarded(&link.name, || {
-                link.middleware.inspect(&inspection);
-                Ok(())
-            });
-            if let Err(refusal) = ran {
-                inspection.fault(&[], refusal.message);
-            }
-            surveys = inspection.surveys.take();
-            inspection.flaws.take()
+        let reader = Reader::new(Some(self), &[]);
+        let inspection = Inspection::new(&reader, Some(self));
+        let ran = guarded(&link.name, || {
+            link.middleware.inspect(&inspection);
+            Ok(())
         });
-        match consulted {
-            Ok(flaws) if surveys.is_empty() => {
-                let flaws: Arc<[Flaw]> = flaws.into_iter().map(|flaw| flaw.placed(link.places())).collect();
-                self.keep_flaws(link, flaws.clone());
-                Ok(flaws)
-            }
-            other => Err(Unread { names: other.err().unwrap_or_default(), surveys }),
+        if let Err(refusal) = ran {
+            inspection.fault(&[], refusal.message);
         }
+        let (names, surveys, basis) = (reader.unanswered(), inspection.surveys.take(), reader.take_basis());
+        if names.is_some() || !surveys.is_empty() {
+            return Err(Unread { names: names.unwrap_or_default(), surveys, stale: Vec::new() });
+        }
+        if matches!(self.standing(&basis), Standing::Stale | Standing::Void) {
+            return Err(Unread { stale: basis.marks().to_vec(), ..Unread::default() });
+        }
+        let flaws: Arc<[Flaw]> = inspection.flaws.take().into_iter().map(|flaw| flaw.placed(link.places())).collect();
+        self.keep_flaws(link, flaws.clone(), basis);
+        Ok(flaws)
     }
 }

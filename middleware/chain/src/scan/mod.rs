@@ -278,6 +278,12 @@ impl<'a> Source<'a> {
         self.starts_with(&QUERY_STARTS)
     }
 
+    /// Whether the server runs it without taking the transaction's snapshot.
+    pub fn takes_no_snapshot(self) -> bool {
+        self.starts_with(&["lock", "fetch", "move", "listen", "unlisten", "notify", "checkpoint"])
+            || self.is_session_control()
+    }
+
     /// Whether it only steers the session or the transaction, and so can name no table.
     pub fn is_session_control(self) -> bool {
         self.starts_with(&[

@@ -1,0 +1,242 @@
+//! What has been read of one database on one server.
+//!
+//! Names are read when a statement first needs them, so the size of the database does not matter. Each comes with a
+//! stamp, a number that the server computes from the catalog's rows. To check a name is to ask for its stamp again.
+
+mod basis;
+mod moment;
+mod reader;
+mod view;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::Duration;
+
+use arelay_arel::{Details, Function, Relation};
+use serde::Deserialize;
+
+pub use self::basis::{Basis, Mark, Name, Namespace};
+pub use self::moment::Moment;
+use self::moment::SharedMoment;
+pub(crate) use self::reader::Reader;
+pub use self::view::{Facts, Standing, View};
+use crate::inspection::Pairs;
+use crate::{Flaw, Survey};
+
+/// Clients can name any number of things that do not exist.
+const MOST_NAMES: usize = 200_000;
+const MOST_INSPECTIONS: usize = 1000;
+
+/// A check covers what its statement needs, and up to so many other names that were in use lately.
+const MOST_FURTHER_CHECKS: usize = 1000;
+const LATELY: Duration = Duration::from_secs(30);
+
+/// A client's mistakes must not make the server describe its tables without pause.
+const LEAST_BETWEEN_READS: Duration = Duration::from_secs(1);
+
+pub struct Catalog {
+    id: u64,
+    known: RwLock<Known>,
+    /// Nothing that was confirmed before this may be used.
+    doubted: SharedMoment,
+    /// When it last learned of a change. Sessions' facts and inspections must be newer.
+    changed: SharedMoment,
+    /// When a mark was last outdated or doubted.
+    marked: SharedMoment,
+    /// When a session last took it upon itself to check early.
+    claimed: SharedMoment,
+    /// Grows when the faults in a middleware's options are others than before.
+    faults_version: AtomicU64,
+}
+
+#[derive(Default)]
+struct Known {
+    entries: HashMap<Name, Entry>,
+    /// The stamps of what has no name, such as the list of schemas.
+    wholes: HashMap<String, (Option<i64>, Moment)>,
+    surveys: HashMap<Survey, (Pairs, Moment)>,
+    /// By the id of each link that has been inspected.
+    inspections: HashMap<u32, Inspected>,
+}
+
+struct Entry {
+    stamped: Stamped,
+    read: Moment,
+    mark: Arc<Mark>,
+}
+
+struct Inspected {
+    flaws: Arc<[Flaw]>,
+    basis: Basis,
+    at: Moment,
+}
+
+/// What a name stands for.
+#[derive(Clone, Default, PartialEq)]
+pub enum Meaning {
+    #[default]
+    Nothing,
+    Relation(Arc<Relation>, Arc<Details>),
+    Functions {
+        overloads: Vec<Arc<Function>>,
+        /// Whether one of them may make or drop temporary tables, or change what names mean.
+        may_change_session: bool,
+    },
+}
+
+#[derive(Clone, Default)]
+pub struct Stamped {
+    pub meaning: Meaning,
+    pub stamp: Option<i64>,
+}
+
+/// The names that a rewrite asked for and that have not been read yet.
+#[derive(Debug, Default, PartialEq)]
+pub struct Wanted {
+    pub relations: BTreeSet<(Option<String>, String)>,
+    pub functions: BTreeSet<(Option<String>, String)>,
+}
+
+/// What the server has under those names.
+#[derive(Default, Deserialize)]
+pub struct Found {
+    pub relations: Vec<Arc<Relation>>,
+    pub functions: Vec<Arc<Function>>,
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        static IDS: AtomicU64 = AtomicU64::new(1);
+        let [doubted, changed, marked, claimed] = Default::default();
+        let (id, faults_version) = (IDS.fetch_add(1, Relaxed), AtomicU64::new(0));
+        Self { id, known: RwLock::default(), doubted, changed, marked, claimed, faults_version }
+    }
+}
+
+impl Catalog {
+    fn read(&self) -> RwLockReadGuard<'_, Known> {
+        self.known.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write(&self) -> RwLockWriteGuard<'_, Known> {
+        self.known.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.read().entries.len() > MOST_NAMES
+    }
+
+    /// Anything may have changed, so each name is checked before its next use.
+    pub fn doubt(&self) {
+        let now = Moment::now();
+        self.doubted.advance(now);
+        self.changed.advance(now);
+    }
+
+    /// When it last learned of a change.
+    pub fn changed(&self) -> Moment {
+        self.changed.get()
+    }
+
+    /// Whether an inspection has found a fault, which a change to any table might mend.
+    pub fn has_faults(&self) -> bool {
+        self.read().inspections.values().any(|inspected| inspected.flaws.iter().any(Flaw::is_fault))
+    }
+
+    /// Records the stamp of something without a name.
+    pub fn confirm_whole(&self, what: &str, stamp: Option<i64>, as_of: Moment) {
+        let mut known = self.write();
+        match known.wholes.get(what) {
+            Some((_, confirmed)) if *confirmed > as_of => return,
+            Some((old, _)) if *old == stamp => {}
+            Some(_) => drop(self.changed.advance(Moment::now())),
+            // What was read earlier may be from before a change that no stamp will show.
+            None => drop(self.changed.advance(as_of)),
+        }
+        known.wholes.insert(what.to_owned(), (stamp, as_of));
+    }
+
+    fn learn(&self, name: Name, stamped: Stamped, as_of: Moment) {
+        let known = &mut *self.write();
+        let old = known.entries.get(&name);
+        if old.is_some_and(|old| old.mark.confirmed.get() > as_of) {
+            return;
+        }
+        if old.is_some_and(|old| old.stamped.stamp != stamped.stamp && !old.mark.is_outdated()) {
+            self.changed.advance(Moment::now());
+        }
+        let mark = match old {
+            Some(old) if old.stamped.meaning == stamped.meaning => old.mark.clone(),
+            Some(old) => {
+                self.outdate(&old.mark);
+                Mark::new(name.clone())
+            }
+            None => Mark::new(name.clone()),
+        };
+        mark.confirmed.set(as_of);
+        mark.set_outdated(false);
+        known.entries.insert(name, Entry { stamped, read: as_of, mark });
+    }
+
+    fn outdate(&self, mark: &Mark) {
+        mark.set_outdated(true);
+        self.marked.advance(Moment::now());
+    }
+
+    /// Holds a name against the stamp that the server gave.
+    fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) {
+        let known = self.read();
+        let Some(entry) = known.entries.get(mark.name()).filter(|entry| Arc::ptr_eq(&entry.mark, mark)) else {
+            return self.outdate(mark);
+        };
+        // An older answer says nothing against a newer one.
+        if mark.confirmed.advance(as_of) <= as_of && entry.stamped.stamp != stamp {
+            self.outdate(mark);
+            self.changed.advance(Moment::now());
+        }
+    }
+
+    /// The server's error suggests that the name has changed, perhaps in a way that its stamp does not show.
+    fn suspect(&self, mark: &Mark, may_read_again: bool) {
+        let known = self.read();
+        let is_worth_reading = known.entries.get(mark.name()).is_some_and(|entry| {
+            entry.stamped.meaning != Meaning::Nothing && entry.read < Moment::now().minus(LEAST_BETWEEN_READS)
+        });
+        if may_read_again && is_worth_reading {
+            mark.set_outdated(true);
+        }
+        mark.confirmed.set(Moment::default());
+        self.marked.advance(Moment::now());
+    }
+
+    /// What inspections rest on and what was used lately, unless it has been confirmed since `recent`.
+    fn worth_checking(&self, recent: Moment) -> Vec<Arc<Mark>> {
+        let (known, lately) = (self.read(), Moment::now().minus(LATELY));
+        let is_due = |mark: &&Arc<Mark>| mark.confirmed.get() < recent && !mark.is_outdated();
+        let marks = known.entries.values().map(|entry| &entry.mark);
+        let mut used: Vec<_> = marks.filter(is_due).filter(|mark| mark.used.get() > lately).collect();
+        used.sort_by_cached_key(|mark| std::cmp::Reverse(mark.used.get()));
+        used.truncate(MOST_FURTHER_CHECKS);
+        let inspected = known.inspections.values().flat_map(|inspected| inspected.basis.marks());
+        inspected.filter(is_due).chain(used).cloned().collect()
+    }
+
+    fn keep_inspection(&self, link: u32, new: Inspected) {
+        let faults = |inspected: &Inspected| -> Vec<String> {
+            inspected.flaws.iter().filter(|flaw| flaw.is_fault()).map(|flaw| flaw.message().to_owned()).collect()
+        };
+        let inspections = &mut self.write().inspections;
+        let old = inspections.get(&link);
+        if old.is_some_and(|old| old.at > new.at) {
+            return;
+        }
+        if old.map(faults).unwrap_or_default() != faults(&new) || inspections.len() >= MOST_INSPECTIONS {
+            self.faults_version.fetch_add(1, Relaxed);
+        }
+        if inspections.len() >= MOST_INSPECTIONS {
+            inspections.clear();
+        }
+        inspections.insert(link, new);
+    }
+}

@@ -1,0 +1,65 @@
+//! The catalogs that sessions share.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use arelay_chain::host::Catalog;
+
+use crate::lock;
+
+/// Each restart of a server brings a new catalog. Past this many, those without a session are dropped.
+const MOST_UNUSED: usize = 8;
+
+/// The databases of one name. Each server has its own, since a standby may lag and an upstream may change.
+#[derive(Default)]
+pub struct Database {
+    catalogs: Mutex<HashMap<String, Arc<Catalog>>>,
+    /// Grows when they are all dropped, so that sessions can check without a lock.
+    version: AtomicU64,
+}
+
+impl Database {
+    pub fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// `identity` tells one database on one running server from all others.
+    pub fn catalog_of(&self, identity: &str) -> Arc<Catalog> {
+        let mut catalogs = lock(&self.catalogs);
+        if catalogs.len() >= MOST_UNUSED && !catalogs.contains_key(identity) {
+            catalogs.retain(|_, catalog| Arc::strong_count(catalog) > 1);
+        }
+        catalogs.entry(identity.to_owned()).or_default().clone()
+    }
+
+    /// Has each name checked before its next use.
+    pub fn doubt(&self) {
+        for catalog in lock(&self.catalogs).values() {
+            catalog.doubt();
+        }
+    }
+
+    /// Has each name read again.
+    pub fn forget(&self) {
+        lock(&self.catalogs).clear();
+        self.version.fetch_add(1, Ordering::Release);
+    }
+}
+
+#[derive(Default)]
+pub struct Databases(Mutex<HashMap<String, Arc<Database>>>);
+
+impl Databases {
+    /// Call it only for a database that the server has let someone into, so that the map stays small.
+    pub fn get(&self, name: &str) -> Arc<Database> {
+        lock(&self.0).entry(name.to_owned()).or_default().clone()
+    }
+
+    /// Drops those without a session, and gives the others.
+    pub fn in_use(&self) -> Vec<Arc<Database>> {
+        let mut databases = lock(&self.0);
+        databases.retain(|_, database| Arc::strong_count(database) > 1);
+        databases.values().cloned().collect()
+    }
+}

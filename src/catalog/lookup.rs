@@ -1,0 +1,281 @@
+//! One trip to the server for what a view lacks: the session's facts, names to read or to check, and surveys.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use arelay_arel::{Details, Dialect, Function, Letters, Relation, SearchPath};
+use arelay_chain::host::{Facts, Mark, Meaning, Moment, Name, Namespace, Stamped, Survey, Unread, View, Wanted};
+use arelay_chain::{Link, Question, Refusal, Rows};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::sql::{as_hex, qualified, question};
+use super::{Database, survey};
+
+static READ: LazyLock<String> = LazyLock::new(|| qualified(include_str!("lookup.sql")));
+static CHECK: LazyLock<String> = LazyLock::new(|| qualified(include_str!("check.sql")));
+
+const ROLES: &str = ", 'roles', (SELECT pg_catalog.sum(pg_catalog.hashtext(part)) FROM (
+    SELECT pg_catalog.concat(oid, rolname, rolsuper, rolinherit) FROM pg_catalog.pg_roles
+    UNION ALL SELECT pg_catalog.concat(roleid, ' ', member, ' ', xmin) FROM pg_catalog.pg_auth_members) parts(part))";
+
+/// It reads all of `pg_attribute`, so it is asked only while a middleware's options have a fault.
+const TABLES: &str =
+    ", 'tables', (SELECT pg_catalog.sum(pg_catalog.hashtext(pg_catalog.concat(c.relname, c.relnamespace, a.attname)))
+    FROM pg_catalog.pg_class c JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0
+    WHERE c.oid > 16383 AND c.relkind = ANY ('{r,p,v,m,f}') AND c.relpersistence <> 't' AND NOT c.relispartition)";
+
+const SESSION: &str = "'path', pg_catalog.current_schemas(true),
+    'identity', pg_catalog.concat(pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time()), ' ', d.oid),
+    'version', pg_catalog.current_setting('server_version_num')::pg_catalog.int4,
+    'is_utf8', d.encoding = 6, 'letter_bytes', pg_catalog.pg_encoding_max_length(d.encoding), 'locale', d.datctype,
+    'may_read_roles', pg_catalog.has_table_privilege('pg_catalog.pg_roles', 'SELECT')
+        AND pg_catalog.has_table_privilege(1261, 'SELECT')";
+
+#[derive(Deserialize)]
+struct SessionReply {
+    path: Vec<String>,
+    identity: String,
+    version: u32,
+    is_utf8: bool,
+    letter_bytes: u32,
+    locale: String,
+    may_read_roles: bool,
+    facts: Vec<Option<Arc<str>>>,
+}
+
+#[derive(Deserialize)]
+struct Vantage {
+    seconds_old: Option<f64>,
+    has_ddl: bool,
+    has_temporary_schema: bool,
+    wholes: HashMap<String, Option<i64>>,
+}
+
+#[derive(Deserialize)]
+struct ReadReply {
+    relations: Vec<DescribedRelation>,
+    functions: Vec<DescribedFunction>,
+}
+
+#[derive(Deserialize)]
+struct DescribedRelation {
+    #[serde(flatten)]
+    relation: Arc<Relation>,
+    details: Arc<Details>,
+    stamp: i64,
+}
+
+#[derive(Deserialize)]
+struct DescribedFunction {
+    #[serde(flatten)]
+    function: Arc<Function>,
+    may_change_session: bool,
+    stamp: i64,
+}
+
+#[derive(Deserialize)]
+struct CheckReply {
+    stamps: Vec<Option<i64>>,
+    /// For a transaction with one snapshot, the OID and the last column that each needed name has now.
+    latest: Option<Vec<Option<(u32, Option<i16>)>>>,
+}
+
+pub struct Lookup {
+    pub questions: Vec<Question>,
+    asked: Moment,
+    /// The middlewares whose facts are asked for, if any facts are.
+    facts: Option<Vec<Arc<str>>>,
+    wanted: Wanted,
+    /// The names to check. The statement needs the first `needed` of them.
+    marks: Vec<Arc<Mark>>,
+    needed: usize,
+    surveys: Vec<Survey>,
+}
+
+/// The one value of each result, in order.
+struct Replies<'a>(std::slice::Iter<'a, Rows>);
+
+impl Replies<'_> {
+    fn next<T: DeserializeOwned>(&mut self) -> Result<T, Refusal> {
+        let text = self.0.next().and_then(|result| result.rows.first()?.first()?.as_deref());
+        serde_json::from_slice(text.unwrap_or_default())
+            .map_err(|error| Refusal::new("XX000", format!("arelay cannot read the catalog: {error}")))
+    }
+}
+
+impl Lookup {
+    pub fn new(view: &View, unread: Unread, links: &[Link]) -> Self {
+        let mut lookup = Self {
+            questions: Vec::new(),
+            asked: Moment::now(),
+            facts: None,
+            wanted: unread.names,
+            marks: Vec::new(),
+            needed: unread.stale.len(),
+            surveys: unread.surveys.into_iter().collect(),
+        };
+        if !view.has_facts() {
+            lookup.ask_facts(links);
+        }
+        if lookup.wanted != Wanted::default() {
+            lookup.ask_names(view);
+        }
+        if !unread.stale.is_empty() {
+            lookup.ask_stamps(view, unread.stale);
+        }
+        lookup.questions.extend(lookup.surveys.iter().map(survey::question));
+        if lookup.reads_catalog() {
+            let roles = if view.may_read_roles() && lookup.needed > 0 { ROLES } else { "" };
+            let tables = if view.shared.has_faults() { TABLES } else { "" };
+            let sql = include_str!("vantage.sql").replace("{wholes}", &format!("{roles} {tables}"));
+            lookup.questions.push(question("snapshot", &qualified(&sql), Vec::new()));
+        }
+        lookup
+    }
+
+    fn reads_catalog(&self) -> bool {
+        self.wanted != Wanted::default() || !self.marks.is_empty() || !self.surveys.is_empty()
+    }
+
+    fn ask_facts(&mut self, links: &[Link]) {
+        let fact = |link: &Link| Some((link.name.clone(), format!(", ({})::pg_catalog.text", link.middleware.fact()?)));
+        let (names, facts): (Vec<_>, String) = links.iter().filter_map(fact).unzip();
+        let object = format!(
+            "{}, 'facts', pg_catalog.json_build_array(pg_catalog.current_database(){facts})",
+            qualified(SESSION)
+        );
+        let sql = format!(
+            "SELECT pg_catalog.convert_to(pg_catalog.json_build_object({object})::pg_catalog.text, 'UTF8') \
+             FROM pg_catalog.pg_database d WHERE d.datname OPERATOR(pg_catalog.=) pg_catalog.current_database()"
+        );
+        self.questions.push(question("session", &sql, Vec::new()));
+        self.facts = Some(names);
+    }
+
+    fn ask_names(&mut self, view: &View) {
+        let Wanted { relations, functions } = &self.wanted;
+        let named = relations.iter().chain(functions).filter_map(|(schema, _)| schema.as_ref());
+        let schemas: Vec<_> = named.chain(view.search_path().unwrap_or_default()).collect();
+        let [relations, functions] =
+            [relations, functions].map(|names| names.iter().map(|(_, name)| name).collect::<Vec<_>>());
+        let lists = as_hex(&serde_json::json!([schemas, relations, functions]).to_string());
+        self.questions.push(question("catalog", &READ, vec![lists]));
+    }
+
+    fn ask_stamps(&mut self, view: &View, stale: Vec<Arc<Mark>>) {
+        let mut seen: HashSet<_> = stale.iter().map(Arc::as_ptr).collect();
+        self.marks = stale;
+        self.marks.extend(view.worth_checking().into_iter().filter(|mark| seen.insert(Arc::as_ptr(mark))));
+        let item = |Name { namespace, schema, name }: &Name| {
+            serde_json::json!([if *namespace == Namespace::Relations { "r" } else { "f" }, schema, name])
+        };
+        let names: serde_json::Value = self.marks.iter().map(|mark| item(mark.name())).collect();
+        self.questions.push(question("changes", &CHECK, vec![as_hex(&names.to_string()), self.needed.to_string()]));
+    }
+
+    /// Puts the results into the view. New facts also give it the catalog of the server that they came from.
+    pub fn learn(mut self, results: &[Rows], view: &mut View, database: &Database) -> Result<(), Refusal> {
+        let mut replies = Replies(results.iter());
+        let has_new_facts = self.facts.is_some();
+        if let Some(names) = self.facts.take() {
+            self.learn_facts(names, replies.next()?, view, database);
+        }
+        if !self.reads_catalog() {
+            return Ok(());
+        }
+        let vantage: Vantage = Replies(results[results.len().saturating_sub(1)..].iter()).next()?;
+        let age = Duration::try_from_secs_f64(vantage.seconds_old.unwrap_or(0.0)).unwrap_or_default();
+        let as_of = self.asked.min(Moment::now().minus(age));
+        // A function has made the session's first temporary table, so its names mean more than was asked about.
+        if vantage.has_temporary_schema && !view.has_temporary_schema() && !has_new_facts {
+            view.forget_facts();
+            return Ok(());
+        }
+        if !vantage.has_ddl {
+            for (what, stamp) in &vantage.wholes {
+                view.shared.confirm_whole(what, *stamp, as_of);
+            }
+        }
+        let is_private = vantage.has_ddl || (as_of < self.asked && as_of < view.shared.changed());
+        if is_private && !view.shares_nothing() && (self.wanted != Wanted::default() || !self.surveys.is_empty()) {
+            view.restart_own(true);
+        }
+        if self.wanted != Wanted::default() {
+            view.learn_stamped(&self.wanted, &meanings(replies.next()?), as_of);
+        }
+        if !self.marks.is_empty() {
+            self.learn_stamps(replies.next()?, view, as_of)?;
+        }
+        for survey in self.surveys {
+            view.learn_survey(survey, replies.next()?, self.asked);
+        }
+        Ok(())
+    }
+
+    fn learn_facts(&self, names: Vec<Arc<str>>, reply: SessionReply, view: &mut View, database: &Database) {
+        let letters = match reply.letter_bytes {
+            _ if reply.is_utf8 => Letters::Utf8,
+            1 => Letters::SingleByte { folds: !matches!(reply.locale.as_str(), "C" | "POSIX") },
+            _ => Letters::MultiByte,
+        };
+        // The first is the database's name.
+        let facts = [Arc::from("")].into_iter().chain(names).zip(reply.facts);
+        let facts =
+            Facts::new(SearchPath::new(reply.path), facts.filter_map(|(name, fact)| Some((name, fact?))).collect());
+        view.use_catalog(database.catalog_of(&reply.identity));
+        view.set_facts(facts.with_server(
+            Dialect::new(reply.version / 10_000, letters),
+            reply.may_read_roles,
+            self.asked,
+        ));
+    }
+
+    fn learn_stamps(&self, reply: CheckReply, view: &mut View, as_of: Moment) -> Result<(), Refusal> {
+        for (mark, stamp) in self.marks.iter().zip(reply.stamps) {
+            view.confirm(mark, stamp, as_of);
+        }
+        if as_of == self.asked {
+            return Ok(());
+        }
+        for (mark, latest) in self.marks.iter().zip(reply.latest.unwrap_or_default()) {
+            let (oid, last) = match view.current_meaning(mark) {
+                None => continue,
+                Some(Meaning::Relation(relation, _)) => {
+                    (relation.oid, relation.columns.last().map(|column| column.number))
+                }
+                Some(_) => (0, None),
+            };
+            if latest.is_some_and(|(latest_oid, latest_last)| latest_oid != oid || latest_last > last) {
+                let Name { schema, name, .. } = mark.name();
+                let message = format!("{schema}.{name} has changed since the transaction took its snapshot");
+                return Err(Refusal::new("40001", message)
+                    .hint("Run the transaction again, so that arelay can see the change."));
+            }
+            view.excuse(mark.clone());
+        }
+        Ok(())
+    }
+}
+
+fn meanings(reply: ReadReply) -> HashMap<Name, Stamped> {
+    let mut found = HashMap::<Name, Stamped>::new();
+    for DescribedRelation { relation, details, stamp } in reply.relations {
+        let name = Name::new(Namespace::Relations, &relation.schema, &relation.name);
+        found.insert(name, Stamped { meaning: Meaning::Relation(relation, details), stamp: Some(stamp) });
+    }
+    for described in reply.functions {
+        let name = Name::new(Namespace::Functions, &described.function.schema, &described.function.name);
+        let all = found.entry(name).or_default();
+        *all.stamp.get_or_insert(0) += described.stamp;
+        if all.meaning == Meaning::Nothing {
+            all.meaning = Meaning::Functions { overloads: Vec::new(), may_change_session: false };
+        }
+        if let Meaning::Functions { overloads, may_change_session } = &mut all.meaning {
+            overloads.push(described.function);
+            *may_change_session |= described.may_change_session;
+        }
+    }
+    found
+}

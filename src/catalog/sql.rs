@@ -1,0 +1,31 @@
+//! The text of the proxy's queries on the catalog.
+
+use std::fmt::Write;
+
+use arelay_chain::Question;
+
+/// SQL on one line, with the stamps filled in, and with operators that no search path can redirect.
+pub fn qualified(sql: &str) -> String {
+    let sql = sql.replace("{stamp}", &format!("\n{}", include_str!("stamp.sql")));
+    let sql = sql.replace("{function_stamp}", &format!("\n{}", include_str!("function_stamp.sql")));
+    let lines = sql.lines().map(str::trim).filter(|line| !line.starts_with("--"));
+    let words = lines.flat_map(|line| line.split(' ')).map(|word| match word {
+        "=" | "<>" | ">" | "->" => format!("OPERATOR(pg_catalog.{word})"),
+        _ => word.to_owned(),
+    });
+    words.collect::<Vec<_>>().join(" ")
+}
+
+/// Names go both ways as the bytes of UTF-8, so the client's encoding does not matter.
+pub fn as_hex(text: &str) -> String {
+    let mut hex = String::new();
+    for byte in text.bytes() {
+        let _ = write!(hex, "{byte:02x}");
+    }
+    hex
+}
+
+/// For a query whose one value is JSON, as bytes.
+pub fn question(purpose: &str, sql: &str, parameters: Vec<String>) -> Question {
+    Question { sql: format!("/* arelay: {purpose} */ {sql}"), parameters, formats: vec![1] }
+}
