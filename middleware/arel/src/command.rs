@@ -191,7 +191,8 @@ impl Statement {
         let [name, value, local] = call.tree().get::<pg::FuncCall>()?.args.as_slice() else { return None };
         let select = tree::get::<pg::SelectStmt>(self.prepared_query());
         let path = call.path();
-        let steps = path.0.get(usize::from(matches!(self.command(), Command::Prepare(_)))..)?;
+        let steps = path.steps();
+        let steps = steps.get(usize::from(matches!(self.command(), Command::Prepare(_)))..)?;
         let column = select.zip(steps.first()).filter(|_| steps.len() == 2).and_then(|(select, step)| {
             let every_row = select.limit_count.is_none()
                 && select.limit_offset.is_none()

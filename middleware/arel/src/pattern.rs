@@ -193,7 +193,7 @@ impl Pattern {
             !called
                 && node
                     .parent()
-                    .zip(node.path().0.last())
+                    .zip(node.path().last())
                     .is_some_and(|(parent, step)| !is_fixed_syntax(parent.tree(), step))
         };
         // In a folded list, only a sign is an operator, and it is followed by a constant.
@@ -224,7 +224,7 @@ impl Pattern {
                     let around = place.parent().filter(|parent| matches!(parent.type_name(), "ResTarget" | "SortBy"));
                     let path = around.as_ref().unwrap_or(&place).path();
                     let misplaced = || Error::unsupported(format!(":{name}... must be an item of a list"));
-                    let (last, steps) = path.0.split_last().ok_or_else(misplaced)?;
+                    let (last, steps) = path.split_last().ok_or_else(misplaced)?;
                     let list = tree::descend_mut(&mut root, steps).and_then(|tree| tree.field_mut(&last.field)?.list());
                     let (list, index) = list.zip(last.index).ok_or_else(misplaced)?;
                     let wrapper = around.map(|around| around.type_name());

@@ -94,7 +94,7 @@ impl Statement {
 
     /// The statement that does the work: this one, or the one in `EXPLAIN`, `PREPARE`, `DECLARE` or `COPY`.
     pub fn body(&self) -> Node<'_> {
-        let inner = Path(vec![Step::field("query")]);
+        let inner = Path::of([Step::field("query")]);
         let mut node = self.root();
         while matches!(node.type_name(), "ExplainStmt" | "PrepareStmt" | "DeclareCursorStmt" | "CopyStmt")
             && let Some(child) = node.child_at_path(&inner)

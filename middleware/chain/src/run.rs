@@ -166,14 +166,16 @@ impl<'a> Run<'a> {
         if !self.request.source.is_query() || !(self.request.chain.is_strict() || self.reader.touched.get()) {
             return false;
         }
-        let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
         let mut may_change = false;
-        for call in calls.iter().filter(|call| call.schema() != Some("pg_catalog")) {
-            if let Some(name) = call.name().filter(|name| !EVERYDAY_FUNCTIONS.contains(name)) {
-                // It asks about all of them, so that one lookup is enough.
-                may_change |= self.reader.may_change_session(call.schema(), name);
-            }
-        }
+        lists::ignoring(|| {
+            statement.query().kind(Kind::Function).for_each(|call| {
+                let name = call.name().unwrap_or_default();
+                if call.schema() != Some("pg_catalog") && !EVERYDAY_FUNCTIONS.contains(&name) {
+                    // It asks about all of them, so that one lookup is enough.
+                    may_change |= self.reader.may_change_session(call.schema(), name);
+                }
+            });
+        });
         may_change
     }
 
@@ -315,11 +317,10 @@ fn template(
 /// The slots that stand only in casts and beside operators, where a parameter gets a type as a constant does.
 fn typed_slots(statement: &Statement) -> HashSet<usize> {
     let mut slots = HashMap::new();
-    for hole in statement.query().filter(|node| node.location() < -1).all() {
-        let typed = hole.parent().is_some_and(|parent| matches!(parent.kind(), Kind::Cast | Kind::Operator));
-        if let Some(slot) = Expr::hole_at(hole.location()) {
-            *slots.entry(slot).or_insert(true) &= typed;
+    statement.query().for_each(|node| {
+        if let Some(slot) = Expr::hole_at(node.location()) {
+            *slots.entry(slot).or_insert(true) &= matches!(node.parent_kind(), Some(Kind::Cast | Kind::Operator));
         }
-    }
+    });
     slots.into_iter().filter(|(_, typed)| *typed).map(|(slot, _)| slot).collect()
 }

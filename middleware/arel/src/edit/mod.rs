@@ -61,7 +61,7 @@ impl<'a> Edits<'a> {
         if let Some(error) = self.failure {
             return Err(error);
         }
-        self.changes.sort_by_key(|(path, _)| Reverse(path.0.len()));
+        self.changes.sort_by_key(|(path, _)| Reverse(path.len()));
         self.changes.into_iter().try_for_each(|(path, change)| tree::update(statement.node_mut(), &path, change))
     }
 
@@ -118,7 +118,7 @@ impl<'a> Edits<'a> {
 
     /// Gives the nearest result column around `path` the name that it has now, if that would change.
     fn keep_name(&mut self, path: &Path, statement: &Statement) {
-        let Some(last) = path.0.iter().rposition(|step| step.field == "val") else { return };
+        let Some(last) = path.steps().iter().rposition(|step| step.field == "val") else { return };
         let column = path.prefix(last);
         let target = statement.child_at_path(&column).and_then(|node| node.tree().get::<pg::ResTarget>());
         let Some(name) =

@@ -10,7 +10,7 @@ use crate::{Error, Expr, Join, Path, Refers, Role, Select, Source, TableUse};
 
 /// The path of the item of `FROM`: the table, or the `TABLESAMPLE` around it.
 pub(super) fn item_path(table: &TableUse) -> Path {
-    table.path.prefix(table.path.0.len() - usize::from(table.is_sampled()))
+    table.path.prefix(table.path.len() - usize::from(table.is_sampled()))
 }
 
 pub(super) fn takes_alias(table: &TableUse) -> bool {
@@ -63,7 +63,7 @@ impl<'a> Edits<'a> {
 
     /// Replaces the function in `FROM` that is called at `call` with a query, under the same name.
     pub fn replace_function(&mut self, call: &Path, query: Select) {
-        self.node(&call.prefix(call.0.len().saturating_sub(2)), |node| {
+        self.node(&call.prefix(call.len().saturating_sub(2)), |node| {
             let function =
                 pg::RangeFunction::from_node(node).filter(|function| !function.ordinality && !function.is_rowsfrom);
             let function = function.ok_or_else(|| Error::unsupported("a named query must stand alone in FROM"))?;

@@ -75,8 +75,8 @@ impl<'a> Edits<'a> {
         let Some(items) = self.spell(star, each) else {
             return self.fail("the columns of * cannot all be named here; list the ones that you need");
         };
-        let projected = star.path.0.last().is_some_and(|step| step.field == "val");
-        let slot = star.path.prefix(star.path.0.len() - usize::from(projected));
+        let projected = star.path.last().is_some_and(|step| step.field == "val");
+        let slot = star.path.prefix(star.path.len() - usize::from(projected));
         let node = |(value, name): (Expr, String)| match projected {
             true => pg::ResTarget { name, val: value.slot(), indirection: Vec::new(), location: FROM_STAR }.into_node(),
             false => value.into_node(),
@@ -97,7 +97,7 @@ impl<'a> Edits<'a> {
     pub(super) fn splice_with(&mut self, slot: &Path, items: impl FnOnce(pg::Node) -> Result<Vec<pg::Node>> + 'a) {
         // A list takes the one place first, so that its neighbours stay where other changes expect them.
         self.node(slot, |node| items(node).map(tree::list));
-        let (Some(parent), Some(step)) = (slot.parent(), slot.0.last().cloned()) else { return };
+        let (Some(parent), Some(step)) = (slot.parent(), slot.last().cloned()) else { return };
         self.tree(&parent, move |tree| {
             if let Some(items) = tree.field_mut(&step.field).and_then(|field| field.list()) {
                 let flatten = |node: pg::Node| match tree::get::<pg::List>(&node) {

@@ -7,8 +7,8 @@ use pg_query::protobuf::{self as pg, JoinType};
 use super::scope::{Col, Item, Labels, renamed};
 use super::walk::Walker;
 use super::{Placement, Role, TableUse, label, row_type};
+use crate::Table;
 use crate::tree::{self, Child, Tree, path::Step, words};
-use crate::{Path, Table};
 
 impl Walker<'_> {
     #[allow(clippy::wrong_self_convention, reason = "FROM is the clause")]
@@ -124,12 +124,12 @@ impl Walker<'_> {
         let id = self.names.tables.len();
         let mut found = TableUse {
             id,
-            path: Path(self.path.clone()),
+            path: self.path.here(),
             relation: if role == Role::Create { None } else { self.schema.table(&name) },
             name,
             alias: table.alias.as_ref().map(|alias| alias.aliasname.clone()),
             role,
-            owner: Path(self.path.iter().take(self.owner).cloned().collect()),
+            owner: self.path.prefix(self.owner),
             in_definition: self.in_definition,
             only: !table.inh,
             column_aliases: table.alias.iter().flat_map(|alias| words(&alias.colnames)).map(str::to_owned).collect(),

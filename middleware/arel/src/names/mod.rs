@@ -112,7 +112,7 @@ impl TableUse {
 
     /// Whether it is read with `TABLESAMPLE`.
     pub fn is_sampled(&self) -> bool {
-        self.role == Role::Read && self.path.0.last().is_some_and(|step| step.field == "relation")
+        self.role == Role::Read && self.path.last().is_some_and(|step| step.field == "relation")
     }
 
     /// Whether an alias list renames its columns.

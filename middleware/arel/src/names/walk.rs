@@ -7,8 +7,12 @@ use pg_query::protobuf as pg;
 use super::scope::{self, Col, Item, Labels, Level};
 use super::{ColumnUse, Names, Placement, Refers, Role, StarUse, TableUse, label};
 use crate::builder::select::is_star;
-use crate::tree::{self, Child, Tree, path::Step, words};
-use crate::{Literal, Path, Schema, Statement, literal};
+use crate::tree::{
+    self, Child, Tree,
+    path::{Step, Trail},
+    words,
+};
+use crate::{Literal, Schema, Statement, literal};
 
 pub(super) type Hidden<'a> = &'a dyn Fn(&TableUse) -> Vec<String>;
 
@@ -17,7 +21,7 @@ pub(super) struct Walker<'a> {
     /// None when only tables are wanted.
     pub hidden: Option<Hidden<'a>>,
     pub names: Names,
-    pub path: Vec<Step>,
+    pub path: Trail,
     /// How many steps lead to the query that is being read.
     pub owner: usize,
     pub levels: Vec<Level>,
@@ -43,7 +47,7 @@ pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hid
         schema,
         hidden,
         names: Names::default(),
-        path: Vec::new(),
+        path: Trail::default(),
         owner: 0,
         levels: Vec::new(),
         ctes: Vec::new(),
@@ -229,7 +233,7 @@ impl Walker<'_> {
     fn note_grouped(&mut self, select: &pg::SelectStmt) {
         let keys: Vec<_> = select.group_clause.iter().flat_map(|key| self.always_grouped(select, key)).collect();
         for (id, name) in keys {
-            if let Some(table) = self.names.tables.get_mut(id).filter(|table| table.owner.0.len() == self.owner) {
+            if let Some(table) = self.names.tables.get_mut(id).filter(|table| table.owner.len() == self.owner) {
                 table.grouped.push(name);
             }
         }
@@ -381,7 +385,7 @@ impl Walker<'_> {
             let Some(value) = target.val.as_deref() else { return };
             if target.location == super::FROM_STAR {
                 let name = if target.name.is_empty() { label(value) } else { target.name.clone() };
-                walker.names.spelled_out.push((Path(walker.path.clone()), name));
+                walker.names.spelled_out.push((walker.path.here(), name));
             }
             match walker.at(Step::field("val"), |walker| walker.list_item(value)) {
                 Some(several) => walker.add_star(&mut labels, several),
@@ -425,12 +429,7 @@ impl Walker<'_> {
         });
         let (ambiguous, labels) = (ambiguous.collect(), columns.iter().map(|column| column.name.clone()).collect());
         self.admit_columns(columns.len());
-        self.names.stars.push(StarUse {
-            path: Path(self.path.clone()),
-            columns,
-            ambiguous,
-            parts: column.fields.len(),
-        });
+        self.names.stars.push(StarUse { path: self.path.here(), columns, ambiguous, parts: column.fields.len() });
         Some(labels)
     }
 
@@ -454,7 +453,7 @@ impl Walker<'_> {
         };
         let Some(scope::Found { refers, qualifier, certain, is_column }) = found else { return };
         self.names.columns.push(ColumnUse {
-            path: Path(self.path.clone()),
+            path: self.path.here(),
             name: name.to_owned(),
             refers,
             certain,

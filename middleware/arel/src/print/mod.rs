@@ -3,6 +3,7 @@
 
 mod copy;
 mod disguise;
+mod joins;
 
 use pg_query::protobuf::{self as pg, a_const::Val};
 
@@ -54,7 +55,10 @@ pub(crate) fn print(mut node: pg::Node, strings: Strings) -> Result<Printed> {
 }
 
 fn deparse(node: &mut pg::Node) -> Result<String> {
-    if tree::get::<pg::CopyStmt>(node).is_some() { copy::deparse(node) } else { parser::deparse(node) }
+    if tree::get::<pg::CopyStmt>(node).is_some() {
+        return copy::deparse(node);
+    }
+    joins::deparse(node).unwrap_or_else(|| parser::deparse(node))
 }
 
 fn verify(node: &pg::Node, sql: String, strings: Strings) -> Result<Printed> {

@@ -164,7 +164,7 @@ impl Statement {
     pub fn replace(&self, path: &Path, fragment: impl Into<Fragment>) -> Result<Statement> {
         let node = fragment.into().0;
         let old = self.child_at_path(path).ok_or_else(|| missing(path))?;
-        let node = match (old.parent(), path.0.last()) {
+        let node = match (old.parent(), path.last()) {
             (Some(parent), Some(step)) => {
                 let assignment = old.type_name() == "ResTarget" && parent.type_name().ends_with("Stmt");
                 let fixed = is_fixed_syntax(parent.tree(), step)
@@ -187,7 +187,7 @@ impl Statement {
     /// A copy without the node at `path`, which must be an optional clause or an item of a list.
     pub fn remove(&self, path: &Path) -> Result<Statement> {
         let old = self.child_at_path(path).ok_or_else(|| missing(path))?;
-        let (Some(parent), Some((last, steps))) = (old.parent(), path.0.split_last()) else {
+        let (Some(parent), Some((last, steps))) = (old.parent(), path.split_last()) else {
             return Err(Error::unsupported("a statement cannot be removed from itself"));
         };
         let siblings = parent.tree().field(&last.field).map_or(0, |field| field.count());
@@ -218,7 +218,7 @@ impl Statement {
     /// clause that is absent, such as `where_clause`.
     pub fn add(&self, path: &Path, fragment: impl Into<Fragment>) -> Result<Statement> {
         let cannot = || Error::unsupported(format!("nothing can be added at \"{path}\""));
-        let (last, steps) = path.0.split_last().ok_or_else(cannot)?;
+        let (last, steps) = path.split_last().ok_or_else(cannot)?;
         let mut root = self.node().clone();
         let tree = descend_mut(&mut root, steps).ok_or_else(|| missing(path))?;
         crate::lists::note_look_at(tree, &last.field);

@@ -96,7 +96,7 @@ pub(crate) fn update(
     path: &Path,
     change: impl FnOnce(pg::Node) -> Result<pg::Node>,
 ) -> Result<()> {
-    let Some((last, steps)) = path.0.split_last() else {
+    let Some((last, steps)) = path.split_last() else {
         *root = change(std::mem::take(root))?;
         return Ok(());
     };
@@ -110,8 +110,8 @@ pub(crate) fn update(
     }
 }
 
-pub(crate) fn descend_mut<'a>(root: &'a mut pg::Node, steps: &[path::Step]) -> Option<&'a mut dyn Tree> {
-    steps
-        .iter()
+pub(crate) fn descend_mut<'a>(root: &'a mut pg::Node, path: &Path) -> Option<&'a mut dyn Tree> {
+    path.steps()
+        .into_iter()
         .try_fold(root.tree_mut()?, |tree, step| tree.field_mut(&step.field)?.child_mut(step.index.unwrap_or(0)))
 }

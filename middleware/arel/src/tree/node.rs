@@ -124,11 +124,16 @@ impl<'a> Node<'a> {
     }
 
     pub fn path(&self) -> Path {
-        Path(self.trail.iter().map(|(step, _)| step.clone()).collect())
+        Path::of(self.trail.iter().map(|(step, _)| step.clone()))
     }
 
     pub fn parent(&self) -> Option<Node<'a>> {
         self.trail.split_last().map(|(_, trail)| Node { root: self.root, trail: trail.to_vec() })
+    }
+
+    pub fn parent_kind(&self) -> Option<Kind> {
+        let (_, before) = self.trail.split_last()?;
+        Some(Kind::of(before.last().map_or(self.root, |(_, tree)| *tree)))
     }
 
     /// The field of its parent that holds this node, such as `where_clause`.
@@ -175,7 +180,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn child_at_path(&self, path: &Path) -> Option<Node<'a>> {
-        path.0.iter().try_fold(self.clone(), |node, step| {
+        path.steps().into_iter().try_fold(self.clone(), |node, step| {
             if step.index.is_some_and(|index| index > 0) {
                 lists::note_look_at(node.tree(), &step.field);
             }

@@ -88,6 +88,16 @@ impl<'a> Query<'a> {
         self.find(usize::MAX)
     }
 
+    /// As [`Query::all`], without a copy of each node's way from the root.
+    pub fn for_each(self, visit: impl FnMut(&Node<'a>) + 'a) {
+        let visit = std::cell::RefCell::new(visit);
+        let finds_nothing = self.filter(move |node| {
+            visit.borrow_mut()(node);
+            false
+        });
+        finds_nothing.find(1);
+    }
+
     pub fn first(self) -> Option<Node<'a>> {
         self.find(1).pop()
     }

@@ -58,7 +58,7 @@ impl<'a> Node<'a> {
         };
         let (mut part, mut found) = (self.clone(), None);
         for node in
-            [self.clone()].into_iter().chain(self.ancestors()).take(self.trail.len().saturating_sub(owner.0.len()))
+            [self.clone()].into_iter().chain(self.ancestors()).take(self.trail.len().saturating_sub(owner.len()))
         {
             if !is_and(&node) {
                 part = node.clone();
