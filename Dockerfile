@@ -5,7 +5,7 @@ ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /build
 COPY . .
-RUN scripts/install build && cargo build --locked --release && strip target/release/arelay
+RUN scripts/install build && OPENSSL_STATIC=1 cargo build --locked --release && strip target/release/arelay
 
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /build/target/release/arelay /usr/local/bin/arelay

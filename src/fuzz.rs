@@ -121,7 +121,7 @@ pub fn session(data: &[u8]) {
         if *tag == 0 { input.extend(body) } else { protocol::frame(&mut input, *tag, |out| out.extend(body)) }
     }
     let ((near, mut far), (ours, theirs)) = (tokio::io::duplex(1 << 24), tokio::io::duplex(1 << 16));
-    let source = Dedicated::new(Box::new(ours), Address::Unix("".into()));
+    let source = Dedicated::new(Box::new(ours), Address::Unix("".into()).into());
     let session =
         crate::session::run(Proxy::new(CONFIG.clone(), false), Box::new(client(Vec::new())), Box::new(near), source);
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {

@@ -78,9 +78,12 @@ struct DescribedFunction {
 #[derive(Deserialize)]
 struct CheckReply {
     stamps: Vec<Option<i64>>,
-    /// For a transaction with one snapshot, the OID and the last column that each needed name has now.
-    latest: Option<Vec<Option<(u32, Option<i16>)>>>,
+    /// For each needed name, in a transaction with one snapshot.
+    latest: Option<Vec<Latest>>,
 }
+
+/// The OID and the last column that a name has now, as far as the server can tell.
+type Latest = Option<(u32, Option<i16>)>;
 
 pub struct Lookup {
     pub questions: Vec<Question>,
@@ -176,14 +179,15 @@ impl Lookup {
     }
 
     /// Puts the results into the view. New facts also give it the catalog of the server that they came from.
-    pub fn learn(mut self, results: &[Rows], view: &mut View, database: &Database) -> Result<(), Refusal> {
+    /// True if the results show a change.
+    pub fn learn(mut self, results: &[Rows], view: &mut View, database: &Database) -> Result<bool, Refusal> {
         let mut replies = Replies(results.iter());
         let has_new_facts = self.facts.is_some();
         if let Some(names) = self.facts.take() {
             self.learn_facts(names, replies.next()?, view, database);
         }
         if !self.reads_catalog() {
-            return Ok(());
+            return Ok(false);
         }
         let vantage: Vantage = Replies(results[results.len().saturating_sub(1)..].iter()).next()?;
         let age = Duration::try_from_secs_f64(vantage.seconds_old.unwrap_or(0.0)).unwrap_or_default();
@@ -191,11 +195,12 @@ impl Lookup {
         // A function has made the session's first temporary table, so its names mean more than was asked about.
         if vantage.has_temporary_schema && !view.has_temporary_schema() && !has_new_facts {
             view.forget_facts();
-            return Ok(());
+            return Ok(true);
         }
+        let mut has_changed = false;
         if !vantage.has_ddl {
             for (what, stamp) in &vantage.wholes {
-                view.shared.confirm_whole(what, *stamp, as_of);
+                has_changed |= view.shared.confirm_whole(what, *stamp, as_of);
             }
         }
         let is_private = vantage.has_ddl || (as_of < self.asked && as_of < view.shared.changed());
@@ -203,15 +208,21 @@ impl Lookup {
             view.restart_own(true);
         }
         if self.wanted != Wanted::default() {
-            view.learn_stamped(&self.wanted, &meanings(replies.next()?), as_of);
+            has_changed |= view.learn_stamped(&self.wanted, &meanings(replies.next()?), as_of);
         }
         if !self.marks.is_empty() {
-            self.learn_stamps(replies.next()?, view, as_of)?;
+            let CheckReply { stamps, latest } = replies.next()?;
+            for (mark, stamp) in self.marks.iter().zip(stamps) {
+                has_changed |= view.confirm(mark, stamp, as_of);
+            }
+            if as_of < self.asked {
+                self.excuse_unchanged(latest.unwrap_or_default(), view)?;
+            }
         }
         for survey in self.surveys {
             view.learn_survey(survey, replies.next()?, self.asked);
         }
-        Ok(())
+        Ok(has_changed)
     }
 
     fn learn_facts(&self, names: Vec<Arc<str>>, reply: SessionReply, view: &mut View, database: &Database) {
@@ -232,14 +243,9 @@ impl Lookup {
         ));
     }
 
-    fn learn_stamps(&self, reply: CheckReply, view: &mut View, as_of: Moment) -> Result<(), Refusal> {
-        for (mark, stamp) in self.marks.iter().zip(reply.stamps) {
-            view.confirm(mark, stamp, as_of);
-        }
-        if as_of == self.asked {
-            return Ok(());
-        }
-        for (mark, latest) in self.marks.iter().zip(reply.latest.unwrap_or_default()) {
+    /// In a transaction that cannot read what has changed since its snapshot, a table must be as it was then.
+    fn excuse_unchanged(&self, latest: Vec<Latest>, view: &mut View) -> Result<(), Refusal> {
+        for (mark, latest) in self.marks.iter().zip(latest) {
             let (oid, last) = match view.current_meaning(mark) {
                 None => continue,
                 Some(Meaning::Relation(relation, _)) => {

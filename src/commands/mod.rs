@@ -144,7 +144,7 @@ pub fn main(registry: Registry) -> ExitCode {
     let _ = logger.with_ansi(is_coloured(std::io::stderr())).log_internal_errors(false).try_init();
     let run = move || {
         let mut builder = tokio::runtime::Builder::new_current_thread();
-        builder.thread_stack_size(arelay_arel::STACK_BYTES).thread_name("arelay");
+        builder.thread_name("arelay");
         let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
         let result = runtime.block_on(command.run(registry));
         runtime.shutdown_background();
@@ -153,7 +153,9 @@ pub fn main(registry: Registry) -> ExitCode {
     };
     let thread = std::thread::Builder::new().name("arelay".to_owned()).stack_size(arelay_arel::STACK_BYTES).spawn(run);
     match thread
-        .map_err(|error| error.to_string())
+        .map_err(|error| {
+            format!("cannot start a thread with {} MB of address space: {error}", arelay_arel::STACK_BYTES >> 20)
+        })
         .and_then(|thread| thread.join().unwrap_or_else(|_| Err("arelay failed".to_owned())))
     {
         Ok(()) => ExitCode::SUCCESS,

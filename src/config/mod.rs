@@ -15,7 +15,7 @@ use arelay_chain::{Chain, Link, Options, Refusal, Registry, read_text};
 use self::links::Links;
 use self::rules::Rule;
 pub use self::sections::{Auth, ClientTls, Key, Limits, Timeouts, Verifiers};
-use self::upstream::Upstream;
+use self::upstream::{Binding, Upstream};
 use crate::connect::Address;
 
 /// Where the configuration comes from. The flags and their variables beat the file.
@@ -101,6 +101,15 @@ impl Config {
         let chain = empty.append(named).map_err(|refusal| options.fault("chain", refusal.message)).unwrap_or(empty);
         rules::check(&rules, &chain);
         let (limits, upstream) = (Limits::read(&options.table("limits")), upstream.unwrap_or_default());
+        let mut auth = Auth::read(&options.table("auth"));
+        if upstream.binding == Binding::Require && !auth.stop_relaying(&upstream) {
+            let problem = "channel_binding=require cannot be honoured while logins are relayed, because the client's \
+                channel ends here; give upstream a user and a password, or set mode = \"terminate\" under [auth]";
+            match sources.upstream {
+                Some(_) => faults.push(format!("--upstream: {problem}")),
+                None => options.fault("upstream", problem),
+            }
+        }
         Self {
             version: VERSIONS.fetch_add(1, Relaxed),
             listen: listen.unwrap_or(Address::Tcp("127.0.0.1".to_owned(), 6543)),
@@ -108,7 +117,7 @@ impl Config {
             threads: options.number("threads", 1..=1024).unwrap_or(cpus),
             io_uring: options.flag("io_uring").unwrap_or(true),
             tls: options.has("tls").then(|| ClientTls::read(&options.table("tls"))).flatten(),
-            auth: Auth::read(&options.table("auth")),
+            auth,
             timeouts: Timeouts::read(&options.table("timeouts"), upstream.connect_timeout),
             upstream,
             chain,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use arelay_chain::Options;
 use arelay_chain::host::READ_ONLY_KEYS;
 
+use super::upstream::Upstream;
 use crate::connect::{scram::Verifier, tls};
 
 /// `[context.KEY]`.
@@ -127,6 +128,8 @@ pub struct Auth {
 pub enum Verifiers {
     File(HashMap<String, Verifier>),
     Query(String),
+    /// That of the user and the password in `upstream`.
+    Upstream(Verifier),
 }
 
 const USUAL_QUERY: &str = "SELECT passwd, valuntil < now() AS expired FROM pg_catalog.pg_shadow WHERE usename = $1";
@@ -152,6 +155,15 @@ impl Auth {
             _ => None,
         };
         Self { verifiers, user, password, database, secret }
+    }
+
+    /// Has clients checked against the upstream's own login, unless they are checked here already. False if that has
+    /// no login.
+    pub fn stop_relaying(&mut self, upstream: &Upstream) -> bool {
+        if let (None, Some(user), Some(password)) = (&self.verifiers, &upstream.user, &upstream.password) {
+            self.verifiers = Some(Verifiers::Upstream(Verifier::of_password(user, password)));
+        }
+        self.verifiers.is_some()
     }
 }
 

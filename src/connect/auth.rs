@@ -1,18 +1,26 @@
 //! Authenticates a client: at the server, or here.
 
+use std::sync::Arc;
+
 use arelay_chain::{Question, Refusal};
 use pgwire::messages::startup::Authentication;
+use tokio::io::AsyncReadExt;
 
 use super::scram::{BOUND, Challenge, PLAIN, Secret, Verifier};
 use super::upstream::{Server, request_of};
-use super::{Direct, Failure, LONGEST_LOGIN_MESSAGE, Stream, read_frame, write, write_message};
+use super::{Direct, Failure, LONGEST_LOGIN_MESSAGE, Stream, read_after_tag, read_frame, write, write_message};
 use crate::config::{Config, Verifiers};
 use crate::protocol::{self, Reader};
 
+const GSS_CONTINUE: u32 = 8;
+const SASL_FINAL: u32 = 12;
+
+fn only_response(frame: Vec<u8>) -> Result<Vec<u8>, Failure> {
+    if frame.starts_with(b"p") { Ok(frame) } else { Err(Failure::unexpected()) }
+}
+
 async fn read_response(client: &mut Stream) -> Result<Vec<u8>, Failure> {
-    Some(read_frame(client, LONGEST_LOGIN_MESSAGE).await?)
-        .filter(|frame| frame.starts_with(b"p"))
-        .ok_or_else(Failure::unexpected)
+    only_response(read_frame(client, LONGEST_LOGIN_MESSAGE).await?)
 }
 
 /// The mechanism and the data of a SASLInitialResponse.
@@ -23,7 +31,6 @@ fn initial_response(frame: &[u8]) -> Option<(&[u8], &str)> {
 
 /// Passes the exchange through, up to but without AuthenticationOk.
 pub async fn relay(client: &mut Stream, server: &mut Server) -> Result<(), Failure> {
-    write(client, &server.negotiation).await?;
     loop {
         let (code, data) = request_of(&server.request)?;
         let offered: Vec<_> = data
@@ -44,7 +51,19 @@ pub async fn relay(client: &mut Stream, server: &mut Server) -> Result<(), Failu
             }
             _ => write(client, &server.request).await?,
         }
-        if code != 12 {
+        if code == GSS_CONTINUE {
+            // Only the two ends know whether this token was the last, which gets no answer.
+            tokio::select! {
+                tag = client.read_u8() => {
+                    let response = read_after_tag(client, tag?, LONGEST_LOGIN_MESSAGE).await?;
+                    write(&mut server.stream, &only_response(response)?).await?;
+                }
+                tag = server.stream.read_u8() => {
+                    server.request = read_after_tag(&mut server.stream, tag?, LONGEST_LOGIN_MESSAGE).await?;
+                    continue;
+                }
+            }
+        } else if code != SASL_FINAL {
             let response = read_response(client).await?;
             if binds && initial_response(&response).is_some_and(|(_, first)| first.starts_with('y')) {
                 let refusal = Refusal::new(
@@ -63,13 +82,16 @@ pub async fn relay(client: &mut Stream, server: &mut Server) -> Result<(), Failu
 
 /// The user's verifier, unless the user is unknown or the password has expired.
 async fn find_verifier(
-    config: &Config,
+    config: &Arc<Config>,
     verifiers: &Verifiers,
     user: &str,
     database: &str,
 ) -> Result<Option<Verifier>, Failure> {
     let sql = match verifiers {
         Verifiers::File(known) => return Ok(known.get(user).cloned()),
+        Verifiers::Upstream(verifier) => {
+            return Ok((config.upstream.user.as_deref() == Some(user)).then(|| verifier.clone()));
+        }
         Verifiers::Query(sql) => sql.clone(),
     };
     let (auth, question) = (&config.auth, Question { sql, parameters: vec![user.to_owned()], formats: Vec::new() });
@@ -102,7 +124,7 @@ async fn find_verifier(
 pub async fn terminate(
     client: &mut Stream,
     binding: Option<&[u8]>,
-    config: &Config,
+    config: &Arc<Config>,
     verifiers: &Verifiers,
     names: [&str; 2],
 ) -> Result<Secret, Failure> {
@@ -122,5 +144,9 @@ pub async fn terminate(
     let wrong = || Failure::new("28P01", format!("password authentication failed for user \"{user}\""));
     let (secret, signature) = challenge.verify(&String::from_utf8_lossy(protocol::body(&last))).ok_or_else(wrong)?;
     write_message(client, Authentication::SASLFinal(signature.into())).await?;
-    Ok(secret)
+    // That verifier has a salt of the proxy's, so its keys are of no use at the server.
+    Ok(match (verifiers, &config.upstream.password) {
+        (Verifiers::Upstream(_), Some(password)) => Secret::Password(password.clone()),
+        _ => secret,
+    })
 }

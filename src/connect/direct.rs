@@ -1,10 +1,13 @@
 //! A connection of the proxy's own, for verifiers and for the catalog in `check` and `explain`.
 
+use std::sync::Arc;
+
 use arelay_chain::{Question, Rows};
 use pgwire::messages::terminate::Terminate;
 
 use super::scram::Secret;
-use super::{Failure, Stream, read_frame, upstream, write, write_message};
+use super::search::Search;
+use super::{Failure, Stream, read_frame, write, write_message};
 use crate::config::Config;
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::encoding::Encoding;
@@ -17,18 +20,38 @@ pub struct Direct {
 }
 
 impl Direct {
-    pub async fn open(config: &Config, user: &str, password: Option<String>, database: &str) -> Result<Self, Failure> {
-        let startup = Startup::new(&[
-            ("user", user),
-            ("database", database),
-            ("application_name", "arelay"),
-            ("client_encoding", "UTF8"),
-        ]);
-        let mut server = upstream::connect(config, &startup).await?;
-        server.log_in(user, password.map(Secret::Password).as_ref()).await?;
+    pub async fn open(
+        config: &Arc<Config>,
+        user: &str,
+        password: Option<String>,
+        database: &str,
+    ) -> Result<Self, Failure> {
+        let (startup, secret) =
+            (Startup::own(user, database, &config.upstream.startup), password.map(Secret::Password));
+        let mut search = Search::new(config, &startup);
+        let server = loop {
+            let mut server = search.next().await?;
+            server.log_in(&config.upstream, user, secret.as_ref()).await?;
+            if search.accepts(&mut server).await? {
+                break server;
+            }
+            server.leave().await;
+        };
         let mut direct = Self { stream: server.stream, server_version: String::new() };
-        direct.results().await?;
+        let mut greeting = server.greeting.as_slice();
+        if greeting.is_empty() {
+            direct.results().await?;
+        }
+        while let Some(frame) = protocol::header(greeting).and_then(|(_, size)| greeting.split_off(..size)) {
+            direct.note_version(frame);
+        }
         Ok(direct)
+    }
+
+    fn note_version(&mut self, frame: &[u8]) {
+        if let Some(version) = protocol::body(frame).strip_prefix(b"server_version\0") {
+            self.server_version = String::from_utf8_lossy(version).trim_end_matches('\0').to_owned();
+        }
     }
 
     pub fn server_version(&self) -> &str {
@@ -53,9 +76,7 @@ impl Direct {
             room -= frame.len();
             match frame[0] {
                 b'Z' => return Ok(results),
-                b'S' if let Some(version) = body.strip_prefix(b"server_version\0") => {
-                    self.server_version = String::from_utf8_lossy(version).trim_end_matches('\0').to_owned();
-                }
+                b'S' => self.note_version(&frame),
                 b'E' => return Err(Failure::Server(ErrorResponse::decode(body))),
                 b'T' => results.push(Rows {
                     fields: backend::decode_fields(body, Encoding::Utf8).unwrap_or_default(),

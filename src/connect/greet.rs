@@ -8,10 +8,12 @@ use arelay_chain::Refusal;
 use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::health::Note;
+use super::search::Search;
 use super::upstream::{self, Server};
-use super::{Arrival, Failure, Stream, auth, read_more, tls, tuned, write, write_message};
-use crate::config::Config;
-use crate::config::upstream::SslMode;
+use super::{Arrival, Failure, Host, Stream, Tuning, auth, read_more, tls, write, write_message};
+use crate::config::upstream::{SslMode, Target};
+use crate::config::{Config, Verifiers};
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::{First, LONGEST_STARTUP, Startup, cancel_request, clipped};
@@ -59,7 +61,8 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let (arrival, address, direct_tls) = match arrival {
         Arrival::Unix(_) => (arrival, None, false),
         Arrival::Tcp(stream) => {
-            let stream = tuned(tokio::net::TcpStream::from_std(stream).ok()?, config.timeouts.keepalive).ok()?;
+            let tuning = Tuning::default().or_idle(config.timeouts.keepalive);
+            let stream = tuning.apply(tokio::net::TcpStream::from_std(stream).ok()?).ok()?;
             let (address, mut first) = (stream.peer_addr().ok()?.ip().to_canonical().to_string(), [0]);
             timeout_at(deadline, stream.peek(&mut first)).await?.ok()?;
             // A TLS handshake starts with this byte, and no startup message is long enough to.
@@ -86,6 +89,15 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let goodbye = async { write(&mut greeting.client, &frame).await.and(greeting.client.shutdown().await) };
     let _ = timeout(Duration::from_secs(1), goodbye).await;
     None
+}
+
+async fn forward_cancel(config: &Config, host: &Host, key: &[u8]) {
+    let forward = async {
+        let (mut server, _) = upstream::open(config, host, config.upstream.tls.mode() >= SslMode::Require).await?;
+        write(&mut server, &cancel_request(key)).await?;
+        server.read(&mut [0]).await
+    };
+    let _ = timeout(config.timeouts.connect, forward).await;
 }
 
 impl Greeting {
@@ -131,15 +143,19 @@ impl Greeting {
 
     /// The client takes the end of this connection to mean that the server has acted, so wait for that.
     async fn cancel(&mut self, key: &[u8]) {
-        let Some(cancelling) = self.proxy.sessions.cancel(key) else { return };
-        let forward = async {
-            let (mut server, _) =
-                upstream::open(&self.config, cancelling.address(), self.config.upstream.mode >= SslMode::Require)
-                    .await?;
-            write(&mut server, &cancel_request(key)).await?;
-            server.read(&mut [0]).await
-        };
-        let _ = timeout(self.config.timeouts.connect, forward).await;
+        let (config, cancelling) = (&*self.config, self.proxy.sessions.cancel(key));
+        if let Some(cancelling) = &cancelling {
+            return forward_cancel(config, cancelling.host(), key).await;
+        }
+        // It may be for a session of another proxy behind the same balancer. The key is the server's own.
+        for host in &config.upstream.hosts {
+            for host in timeout(config.timeouts.connect, host.resolve()).await.and_then(Result::ok).unwrap_or_default()
+            {
+                if !matches!(config.upstream.health.note_on(&host), Some((Note::Silent, _))) {
+                    forward_cancel(config, &host, key).await;
+                }
+            }
+        }
     }
 
     async fn start(&mut self, mut startup: Startup) -> Result<Outcome, Failure> {
@@ -156,9 +172,10 @@ impl Greeting {
         let full =
             || Refusal::new("53300", "sorry, too many clients already").hint("Raise connections in arelay's [limits].");
         self.seat = Some(self.proxy.clients.take(config.limits.connections).ok_or_else(full)?);
+        startup.add_defaults(&config.upstream.startup);
         let mut identity =
             Identity::new(config.clone(), &user, &database, self.address.clone(), startup.take_settings());
-        let server = self.authenticate(&mut startup, [clipped(&user), clipped(&database)]).await?;
+        let server = self.authenticate(&startup, [clipped(&user), clipped(&database)]).await?;
         // Only now, so that nothing of the configuration shows to someone who cannot log in.
         let chain = identity.admit()?;
         if startup.is_replication() && chain.has_locked() {
@@ -171,26 +188,71 @@ impl Greeting {
         if startup.is_replication() {
             return Ok(Outcome::Replication(server.stream));
         }
-        Ok(Outcome::Session(Box::new(identity), Dedicated::new(server.stream, server.address)))
+        Ok(Outcome::Session(
+            Box::new(identity),
+            Dedicated::new(server.stream, server.host).having_read(server.greeting),
+        ))
     }
 
-    async fn authenticate(&mut self, startup: &mut Startup, names: [&str; 2]) -> Result<Server, Failure> {
-        static WARNED: AtomicBool = AtomicBool::new(false);
-        let config = &self.config;
-        let mut server = upstream::connect(config, startup).await?;
-        let Some(verifiers) = &config.auth.verifiers else {
-            if self.proxy.is_exposed() && upstream::request_of(&server.request)?.0 == 0 && !WARNED.swap(true, Relaxed) {
-                tracing::warn!(
-                    "the server trusts arelay's address and arelay listens beyond loopback: anyone who reaches it can log in without a password"
-                );
-            }
-            auth::relay(&mut self.client, &mut server).await?;
-            return Ok(server);
-        };
+    async fn authenticate(&mut self, startup: &Startup, names: [&str; 2]) -> Result<Server, Failure> {
+        let config = self.config.clone();
+        let search = Search::new(&config, startup);
+        match &config.auth.verifiers {
+            Some(verifiers) => self.terminate(search, verifiers, names).await,
+            None => self.relay(search).await,
+        }
+    }
+
+    async fn terminate(
+        &mut self,
+        mut search: Search<'_>,
+        verifiers: &Verifiers,
+        names: [&str; 2],
+    ) -> Result<Server, Failure> {
+        let (config, mut server) = (&self.config, search.next().await?);
         write(&mut self.client, &server.negotiation).await?;
-        let binding = config.tls.as_ref().and_then(|tls| tls.binding.as_deref()).filter(|_| self.is_secure);
+        let binding = config.tls.as_ref().and_then(|tls| tls.binding.as_deref()).filter(|_binding| self.is_secure);
         let secret = auth::terminate(&mut self.client, binding, config, verifiers, names).await?;
-        server.log_in(names[0], Some(&secret)).await?;
-        Ok(server)
+        loop {
+            server.log_in(&config.upstream, names[0], Some(&secret)).await?;
+            if search.accepts(&mut server).await? {
+                return Ok(server);
+            }
+            server.leave().await;
+            server = search.next().await?;
+        }
+    }
+
+    async fn relay(&mut self, mut search: Search<'_>) -> Result<Server, Failure> {
+        static WARNED: AtomicBool = AtomicBool::new(false);
+        loop {
+            let mut server = search.next().await?;
+            if server.is_logged_in() {
+                if self.proxy.is_exposed() && !WARNED.swap(true, Relaxed) {
+                    tracing::warn!(
+                        "the server trusts arelay's address and arelay listens beyond loopback: anyone who reaches it can log in without a password"
+                    );
+                }
+                if search.accepts(&mut server).await? {
+                    write(&mut self.client, &server.negotiation).await?;
+                    return Ok(server);
+                }
+            } else if search.is_worth_a_relayed_login(&server.host).await {
+                write(&mut self.client, &server.negotiation).await?;
+                auth::relay(&mut self.client, &mut server).await?;
+                if search.accepts(&mut server).await? || self.config.upstream.target == Target::PreferStandby {
+                    return Ok(server);
+                }
+                server.leave().await;
+                let refusal = Refusal::new(
+                    "57P03",
+                    "the server that checked the password is not of the kind that target_session_attrs asks for",
+                );
+                return Err(refusal
+                    .hint("Connect again. With a user and a password in its upstream, arelay can look first.")
+                    .into());
+            }
+            server.leave().await;
+        }
     }
 }

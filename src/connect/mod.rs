@@ -1,23 +1,26 @@
 //! Everything before a session: sockets, TLS and authentication, on both sides.
 
+mod address;
 mod auth;
 mod direct;
 mod greet;
+mod health;
 pub mod scram;
+mod search;
 pub mod tls;
 mod upstream;
 
 use std::fmt;
 use std::io;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use arelay_chain::Refusal;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
 
+pub use self::address::{Address, Host, Tuning};
 pub use self::direct::Direct;
 pub use self::greet::serve;
+pub use self::health::Health;
+pub use self::search::check_readiness;
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::{self, HEADER};
 use crate::worker::Socket;
@@ -43,71 +46,6 @@ impl Arrival {
         };
         Ok(Box::new(Socket::new(socket)?))
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Address {
-    /// The name is resolved at each use.
-    Tcp(String, u16),
-    Unix(PathBuf),
-}
-
-impl Address {
-    /// The socket that libpq would use for this directory and port. A socket's own path stands as it is.
-    pub fn socket(path: &Path, port: u16) -> Self {
-        let named = path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(".s.PGSQL."));
-        Self::Unix(if named { path.to_owned() } else { path.join(format!(".s.PGSQL.{port}")) })
-    }
-
-    pub async fn connect(&self, keepalive: Duration) -> io::Result<Stream> {
-        match self {
-            Self::Tcp(host, port) => {
-                Arrival::Tcp(tuned(TcpStream::connect((host.as_str(), *port)).await?, keepalive)?.into_std()?)
-            }
-            Self::Unix(path) => Arrival::Unix(UnixStream::connect(path).await?.into_std()?),
-        }
-        .into_stream()
-    }
-}
-
-impl std::str::FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (text, expected) = (text.trim(), "expected an address such as 127.0.0.1:6543, or a socket's path");
-        if text.contains("://") {
-            return Err(expected.to_owned());
-        }
-        if text.contains('/') {
-            return Ok(if Path::new(text).is_dir() {
-                Self::socket(Path::new(text), 6543)
-            } else {
-                Self::Unix(text.into())
-            });
-        }
-        let (host, port) = text.rsplit_once(':').filter(|(host, _)| !host.is_empty()).ok_or(expected)?;
-        Ok(Self::Tcp(host.trim_matches(['[', ']']).to_owned(), port.parse().map_err(|_| expected)?))
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
-            Self::Tcp(host, port) => write!(f, "{host}:{port}"),
-            Self::Unix(path) => write!(f, "{}", path.display()),
-        }
-    }
-}
-
-fn tuned(stream: TcpStream, keepalive: Duration) -> io::Result<TcpStream> {
-    // Linux takes whole seconds, up to about nine hours.
-    let idle = keepalive.clamp(Duration::from_secs(1), Duration::from_secs(32_000));
-    stream.set_nodelay(true)?;
-    socket2::SockRef::from(&stream).set_tcp_keepalive(
-        &socket2::TcpKeepalive::new().with_time(idle).with_interval(idle.min(Duration::from_secs(10))),
-    )?;
-    Ok(stream)
 }
 
 /// Why a connection did not become a session.
@@ -155,8 +93,13 @@ const LONGEST_LOGIN_MESSAGE: usize = 16 << 10;
 
 /// Reads one message and no more, so that nothing which was sent early is taken for a part of what follows.
 async fn read_frame(stream: &mut Stream, most: usize) -> Result<Vec<u8>, Failure> {
-    let mut frame = vec![0; HEADER];
-    stream.read_exact(&mut frame).await?;
+    let tag = stream.read_u8().await?;
+    read_after_tag(stream, tag, most).await
+}
+
+async fn read_after_tag(stream: &mut Stream, tag: u8, most: usize) -> Result<Vec<u8>, Failure> {
+    let mut frame = vec![tag; HEADER];
+    stream.read_exact(&mut frame[1..]).await?;
     let size = protocol::header(&frame).map(|(_, size)| size).filter(|size| (HEADER..=most).contains(size));
     read_more(stream, &mut frame, size.ok_or_else(|| Failure::new("08P01", "invalid message length"))?).await?;
     Ok(frame)

@@ -31,6 +31,13 @@ fn xor(left: Key, right: Key) -> Key {
     std::array::from_fn(|index| left[index] ^ right[index])
 }
 
+/// ClientKey and ServerKey.
+fn keys_of(password: &str, salt: &[u8], iterations: NonZeroU32) -> (Key, Key) {
+    let (password, mut salted) = (stringprep::saslprep(password).unwrap_or(password.into()), [0; 32]);
+    pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, iterations, salt, password.as_bytes(), &mut salted);
+    (sign(&salted, b"Client Key"), sign(&salted, b"Server Key"))
+}
+
 fn nonce() -> Option<String> {
     let mut bytes = [0; 18];
     ring::rand::SystemRandom::new().fill(&mut bytes).ok()?;
@@ -61,6 +68,14 @@ impl Verifier {
             stored: decode(stored)?,
             server: decode(server)?,
         })
+    }
+
+    /// For a password that the proxy has anyway, so the salt need not be secret or random.
+    pub fn of_password(user: &str, password: &str) -> Self {
+        const ITERATIONS: NonZeroU32 = NonZeroU32::new(4096).unwrap();
+        let salt = &hash(user.as_bytes())[..16];
+        let (client, server) = keys_of(password, salt, ITERATIONS);
+        Self { iterations: ITERATIONS.get(), salt: BASE64.encode(salt), stored: hash(&client), server }
     }
 
     /// One that no password fits, so that an unknown user goes the way of a wrong password.
@@ -149,17 +164,7 @@ impl Attempt {
         let (client, server) = match secret {
             Secret::Keys(client, verifier) => (verifier.salt == salt && verifier.iterations == iterations.get())
                 .then_some((*client, verifier.server))?,
-            Secret::Password(password) => {
-                let (password, mut salted) = (stringprep::saslprep(password).unwrap_or(password.into()), [0; 32]);
-                pbkdf2::derive(
-                    pbkdf2::PBKDF2_HMAC_SHA256,
-                    iterations,
-                    &BASE64.decode(salt).ok()?,
-                    password.as_bytes(),
-                    &mut salted,
-                );
-                (sign(&salted, b"Client Key"), sign(&salted, b"Server Key"))
-            }
+            Secret::Password(password) => keys_of(password, &BASE64.decode(salt).ok()?, iterations),
         };
         let without_proof = format!("c={},r={nonce}", BASE64.encode([self.header.as_bytes(), &self.binding].concat()));
         let transcript = format!("n=,r={},{challenge},{without_proof}", self.nonce);

@@ -1,179 +1,111 @@
-//! TLS, with libpq's meanings for what is checked.
+//! The TLS handshakes of both sides.
 
+use std::io;
+use std::net::IpAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 
-use ring::digest;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject};
-use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
-use x509_cert::der::Decode;
+use openssl::hash::MessageDigest;
+use openssl::nid::Nid;
+use openssl::pkey::PKey;
+use openssl::ssl::Ssl;
+use openssl::x509::{X509, X509Ref, X509VerifyResult};
+use rustls::ServerConfig;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_openssl::SslStream;
+
+use super::Stream;
+use crate::config::upstream::{ServerTls, SslMode};
 
 pub const ALPN: &[u8] = b"postgresql";
 
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds in seconds and is needed for SCRAM anyway"
-)]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
-    found
-        .ok()
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| "the certificate's file has no certificate in PEM form".to_owned())
-}
-
-fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>, String> {
-    PrivateKeyDer::from_pem_slice(pem.as_bytes())
-        .map_err(|_| "the key's file has no unencrypted key in PEM form".to_owned())
-}
-
-/// With the certificate's [`binding`].
+/// For clients, with the certificate's [`binding`].
 pub fn server_config(cert: &str, key: &str) -> Result<(Arc<ServerConfig>, Option<Vec<u8>>), String> {
-    let (chain, key) = (certificates(cert)?, private_key(key)?);
-    let binding = chain.first().and_then(binding);
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    let mut config = config.map_err(|error| format!("the certificate and the key do not work together: {error}"))?;
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds in seconds and SCRAM needs it anyway"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let chain = CertificateDer::pem_slice_iter(cert.as_bytes()).collect::<Result<Vec<_>, _>>().unwrap_or_default();
+    let own = chain.first().and_then(|own| X509::from_der(own).ok());
+    let own = own.ok_or("the certificate's file has no certificate in PEM form")?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| "the key's file has no unencrypted key in PEM form")?;
+    // rustls would check this too, but cannot read the version 1 certificates that PostgreSQL's manual makes.
+    let both = own.public_key().ok().zip(PKey::private_key_from_der(key.secret_der()).ok());
+    if !both.is_some_and(|(public, private)| public.public_eq(&private)) {
+        return Err("the certificate and the key do not work together: the key is another certificate's".to_owned());
+    }
+    let key = provider.key_provider.load_private_key(key);
+    let key = key.map_err(|_| "the key must be RSA of 2,048 to 4,096 bits, P-256, P-384 or Ed25519; make a new one")?;
+    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let resolver = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
+    let mut config = builder.map_err(|error| error.to_string())?.with_no_client_auth().with_cert_resolver(resolver);
     config.alpn_protocols = vec![ALPN.to_vec()];
-    Ok((Arc::new(config), binding))
-}
-
-/// Without `roots` the server's certificate is not checked.
-pub fn client_config(
-    roots: Option<Vec<CertificateDer<'static>>>,
-    checks_name: bool,
-    identity: Option<(String, String)>,
-) -> Result<Arc<ClientConfig>, String> {
-    let trusted = roots.map(|certificates| {
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(certificates.iter().cloned());
-        (store, certificates)
-    });
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?;
-    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier {
-        trusted,
-        checks_name,
-        provider: provider(),
-    }));
-    let mut config = match identity {
-        Some((cert, key)) => builder
-            .with_client_auth_cert(certificates(&cert)?, private_key(&key)?)
-            .map_err(|error| error.to_string())?,
-        None => builder.with_no_client_auth(),
-    };
-    config.alpn_protocols = vec![ALPN.to_vec()];
-    Ok(Arc::new(config))
+    Ok((Arc::new(config), binding(&own)))
 }
 
 /// `tls-server-end-point`: the certificate's hash, by the function that its signature uses (RFC 5929).
-pub fn binding(certificate: &CertificateDer) -> Option<Vec<u8>> {
-    let algorithm =
-        match x509_cert::Certificate::from_der(certificate).ok()?.signature_algorithm().oid.to_string().as_str() {
-            "1.2.840.113549.1.1.4"
-            | "1.2.840.113549.1.1.5"
-            | "1.2.840.113549.1.1.11"
-            | "1.2.840.10045.4.1"
-            | "1.2.840.10045.4.3.2" => &digest::SHA256,
-            "1.2.840.113549.1.1.12" | "1.2.840.10045.4.3.3" => &digest::SHA384,
-            "1.2.840.113549.1.1.13" | "1.2.840.10045.4.3.4" => &digest::SHA512,
-            _ => return None,
-        };
-    Some(digest::digest(algorithm, certificate).as_ref().to_vec())
-}
-
-#[derive(Debug)]
-struct Verifier {
-    trusted: Option<(RootCertStore, Vec<CertificateDer<'static>>)>,
-    checks_name: bool,
-    provider: Arc<CryptoProvider>,
-}
-
-/// libpq takes the common name where a certificate has no other names.
-fn has_common_name(certificate: &x509_cert::Certificate, name: &ServerName) -> bool {
-    let subject = certificate.tbs_certificate();
-    let no_others = matches!(subject.get_extension::<x509_cert::ext::pkix::SubjectAltName>(), Ok(None));
-    let name = name.to_str();
-    let covers = |common: &str| match common.strip_prefix("*.").zip(name.split_once('.')) {
-        Some((domain, (_, rest))) => domain.eq_ignore_ascii_case(rest),
-        None => common.eq_ignore_ascii_case(&name),
+fn binding(certificate: &X509Ref) -> Option<Vec<u8>> {
+    let function = match certificate.signature_algorithm().object().nid().signature_algorithms()?.digest {
+        Nid::MD5 | Nid::SHA1 => MessageDigest::sha256(),
+        other => MessageDigest::from_nid(other)?,
     };
-    no_others && subject.subject().common_name().ok().flatten().is_some_and(|common| covers(&common.value()))
+    Some(certificate.digest(function).ok()?.to_vec())
 }
 
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer,
-        intermediates: &[CertificateDer],
-        name: &ServerName,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let Some((store, roots)) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-        let (parsed, decoded) =
-            (ParsedCertificate::try_from(certificate)?, x509_cert::Certificate::from_der(certificate).ok());
-        let is_current = |decoded: &x509_cert::Certificate| {
-            let validity = decoded.tbs_certificate().validity();
-            (validity.not_before.to_unix_duration().as_secs()..=validity.not_after.to_unix_duration().as_secs())
-                .contains(&now.as_secs())
-        };
-        // A self-signed certificate may be its own root, which the web's rules do not allow.
-        if !(roots.contains(certificate) && decoded.as_ref().is_some_and(is_current)) {
-            let algorithms = self.provider.signature_verification_algorithms.all;
-            rustls::client::verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, algorithms)?;
-        }
-        if self.checks_name && !decoded.is_some_and(|decoded| has_common_name(&decoded, name)) {
-            rustls::client::verify_server_name(&parsed, name)?;
-        }
-        Ok(ServerCertVerified::assertion())
+/// To the server. Gives the channel binding data too. A failed handshake is [`io::ErrorKind::InvalidData`].
+pub async fn connect(stream: Stream, tls: &ServerTls, name: &str) -> io::Result<(Stream, Option<Vec<u8>>)> {
+    let invalid = |message: String| io::Error::new(io::ErrorKind::InvalidData, message);
+    let mut session = Ssl::new(tls.context()?)?;
+    if tls.sends_name() && name.parse::<IpAddr>().is_err() && !name.contains('\0') {
+        session.set_hostname(name)?;
     }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        cert: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.unless_unchecked(|| {
-            verify_tls12_signature(message, cert, signed, &self.provider.signature_verification_algorithms)
-        })
+    let mut stream = SslStream::new(session, stream)?;
+    if let Err(error) = Pin::new(&mut stream).connect().await {
+        let verdict = stream.ssl().verify_result();
+        let is_checked = !stream.ssl().verify_mode().is_empty();
+        return Err(invalid(match error.ssl_error().and_then(|stack| stack.errors().first()?.reason()) {
+            _ if is_checked && verdict != X509VerifyResult::OK => format!("invalid peer certificate: {verdict}"),
+            reason if tls.is_direct() => format!(
+                "the TLS handshake failed ({}); sslnegotiation=direct needs PostgreSQL 17",
+                reason.unwrap_or("the server left")
+            ),
+            Some(reason) => format!("the TLS handshake failed: {reason}"),
+            None => format!("the TLS handshake failed: {error}"),
+        }));
     }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        cert: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.unless_unchecked(|| {
-            verify_tls13_signature(message, cert, signed, &self.provider.signature_verification_algorithms)
-        })
+    if tls.is_direct() && stream.ssl().selected_alpn_protocol() != Some(ALPN) {
+        return Err(invalid(
+            "the server did not name PostgreSQL's protocol, as sslnegotiation=direct demands".to_owned(),
+        ));
     }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
+    let certificate = stream.ssl().peer_certificate();
+    if tls.mode() == SslMode::VerifyFull && !certificate.as_ref().is_some_and(|given| is_for(given, name)) {
+        return Err(invalid(format!("invalid peer certificate: it is not valid for name \"{name}\"")));
     }
+    Ok((Box::new(stream), certificate.as_deref().and_then(binding)))
 }
 
-impl Verifier {
-    /// rustls cannot read an X.509 version 1 certificate. Where any certificate is accepted, so is that one.
-    fn unless_unchecked(
-        &self,
-        verify: impl Fn() -> Result<HandshakeSignatureValid, rustls::Error>,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        match verify() {
-            Err(error) if self.trusted.is_none() && format!("{error:?}").contains("UnsupportedCertVersion") => {
-                Ok(HandshakeSignatureValid::assertion())
-            }
-            result => result,
+/// By libpq's rules: the common name counts only if the certificate has no other name of the host's kind.
+fn is_for(certificate: &X509Ref, host: &str) -> bool {
+    let covers = |name: &str| match name.strip_prefix("*.").zip(host.split_once('.')) {
+        Some((domain, (first, rest))) => !first.is_empty() && domain.eq_ignore_ascii_case(rest),
+        None => name.eq_ignore_ascii_case(host),
+    };
+    let address = host.parse().ok().map(|address| match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    });
+    let mut has_name_of_kind = false;
+    for name in certificate.subject_alt_names().iter().flatten() {
+        if name.dnsname().is_some_and(covers) || (address.is_some() && name.ipaddress() == address.as_deref()) {
+            return true;
         }
+        has_name_of_kind |= if address.is_some() { name.ipaddress().is_some() } else { name.dnsname().is_some() };
     }
+    let common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME).next();
+    !has_name_of_kind
+        && common.and_then(|common| std::str::from_utf8(common.data().as_slice()).ok()).is_some_and(covers)
 }

@@ -1,30 +1,52 @@
 //! Opens a connection to the server, and logs in where the proxy has a secret to do that with.
 
-use std::io;
+use std::{fmt, io};
 
 use arelay_chain::Refusal;
+use pgwire::messages::simplequery::Query;
 use pgwire::messages::startup::{Password, SASLInitialResponse, SASLResponse};
+use pgwire::messages::terminate::Terminate;
 use tokio::io::AsyncReadExt;
 
 use super::scram::{Attempt, BOUND, Secret};
-use super::{Address, Failure, LONGEST_LOGIN_MESSAGE, Stream, read_frame, tls, write, write_message};
+use super::{Address, Failure, Host, LONGEST_LOGIN_MESSAGE, Stream, read_frame, tls, write, write_message};
 use crate::config::Config;
-use crate::config::upstream::SslMode;
-use crate::protocol::backend::ErrorResponse;
+use crate::config::upstream::{Binding, SslMode, Upstream};
+use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::startup::{SSL_REQUEST, Startup};
 use crate::protocol::{self, Reader};
-use crate::worker::timeout;
+
+/// All that a server may say between a login and its first ReadyForQuery.
+const LONGEST_GREETING: usize = 1 << 20;
 
 /// A connection that has sent its startup message.
 pub struct Server {
     pub stream: Stream,
-    pub address: Address,
+    pub host: Host,
     /// The channel binding data, with TLS.
-    pub binding: Option<Vec<u8>>,
+    binding: Option<Vec<u8>>,
     /// NegotiateProtocolVersion, if the server sent it.
     pub negotiation: Vec<u8>,
-    /// Its first authentication request.
+    /// Its latest authentication request.
     pub request: Vec<u8>,
+    /// What has been read after AuthenticationOk, and is for the client.
+    pub greeting: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Role {
+    pub is_standby: bool,
+    pub is_read_only: bool,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match (self.is_standby, self.is_read_only) {
+            (true, _) => "a standby",
+            (false, true) => "a read-only primary",
+            (false, false) => "a primary",
+        })
+    }
 }
 
 /// The code of an authentication request, and what follows it.
@@ -38,78 +60,85 @@ pub fn request_of(frame: &[u8]) -> Result<(u32, &[u8]), Failure> {
 }
 
 /// Starts TLS as `sslmode` says. The second part is None without it.
-pub async fn open(
-    config: &Config,
-    address: &Address,
-    wants_tls: bool,
-) -> io::Result<(Stream, Option<Option<Vec<u8>>>)> {
-    let mut stream = address.connect(config.timeouts.keepalive).await?;
-    let (Address::Tcp(host, _), Some(tls), true) = (address, &config.upstream.tls, wants_tls) else {
+pub async fn open(config: &Config, host: &Host, wants_tls: bool) -> io::Result<(Stream, Option<Option<Vec<u8>>>)> {
+    let tls = &config.upstream.tls;
+    let mut stream = host.address().connect(config.upstream.tuning.or_idle(config.timeouts.keepalive)).await?;
+    if !wants_tls || matches!(host.address(), Address::Unix(_)) {
         return Ok((stream, None));
-    };
-    write(&mut stream, SSL_REQUEST).await?;
-    match stream.read_u8().await? {
-        b'S' => {}
-        b'N' if config.upstream.mode < SslMode::Require => return Ok((stream, None)),
-        b'N' => return Err(io::Error::other("the server does not offer TLS, and sslmode requires it")),
-        _ => return Err(io::Error::other("the server gave an invalid answer to the request for TLS")),
     }
-    let name = host.clone().try_into().map_err(io::Error::other)?;
-    let stream = tokio_rustls::TlsConnector::from(tls.clone()).connect(name, stream).await?;
-    let binding = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).and_then(tls::binding);
-    Ok((Box::new(stream), Some(binding)))
+    if !tls.is_direct() {
+        write(&mut stream, SSL_REQUEST).await?;
+        match stream.read_u8().await? {
+            b'S' => {}
+            b'N' if tls.mode() < SslMode::Require => return Ok((stream, None)),
+            b'N' => return Err(io::Error::other("the server does not offer TLS, and sslmode requires it")),
+            _ => return Err(io::Error::other("the server gave an invalid answer to the request for TLS")),
+        }
+    }
+    let (stream, binding) = tls::connect(stream, tls, host.name()).await?;
+    Ok((stream, Some(binding)))
 }
 
 async fn attempt(
     config: &Config,
-    address: &Address,
+    host: &Host,
     startup: &Startup,
     wants_tls: bool,
     used_tls: &mut bool,
 ) -> Result<Server, Failure> {
-    let (mut stream, tls) = open(config, address, wants_tls).await?;
+    let (mut stream, tls) = open(config, host, wants_tls).await?;
     *used_tls = tls.is_some();
     write(&mut stream, &startup.encode()).await?;
     let (mut negotiation, mut request) = (Vec::new(), read_frame(&mut stream, LONGEST_LOGIN_MESSAGE).await?);
     if request.starts_with(b"v") {
         negotiation = std::mem::replace(&mut request, read_frame(&mut stream, LONGEST_LOGIN_MESSAGE).await?);
     }
-    request_of(&request)?;
-    Ok(Server { stream, address: address.clone(), binding: tls.flatten(), negotiation, request })
+    let method = method_of(&request)?;
+    if !config.upstream.methods.contains(&method) {
+        return Err(Failure::new(
+            "28000",
+            format!("the server's authentication is {method}, which require_auth rules out"),
+        ));
+    }
+    let binding = if config.upstream.binding == Binding::Disable { None } else { tls.flatten() };
+    Ok(Server { stream, host: host.clone(), binding, negotiation, request, greeting: Vec::new() })
+}
+
+/// As `require_auth` calls it.
+fn method_of(request: &[u8]) -> Result<&'static str, Failure> {
+    Ok(match request_of(request)? {
+        (0, _) => "none",
+        (3, _) => "password",
+        (5, _) => "md5",
+        (9, _) => "sspi",
+        (10, offered) if offered.starts_with(b"OAUTH") => "oauth",
+        (10, _) => "scram-sha-256",
+        _ => "gss",
+    })
 }
 
 /// `allow` and `prefer` try the other way when the first one is turned down.
-async fn reach(config: &Config, address: &Address, startup: &Startup) -> Result<Server, Failure> {
-    let (mode, first) = (config.upstream.mode, config.upstream.mode >= SslMode::Prefer);
+pub async fn reach(config: &Config, host: &Host, startup: &Startup) -> Result<Server, Failure> {
+    let mode = config.upstream.tls.mode();
+    let first = mode >= SslMode::Prefer;
     let mut used_tls = first;
-    let result = attempt(config, address, startup, first, &mut used_tls).await;
-    let turned_down = match &result {
-        Err(Failure::Server(error)) => error.code() == "28000",
-        Err(Failure::Io(error)) => error.kind() == io::ErrorKind::InvalidData,
-        _ => false,
+    let failure = match attempt(config, host, startup, first, &mut used_tls).await {
+        Ok(server) => return Ok(server),
+        Err(failure) => failure,
     };
-    if turned_down && used_tls == first && matches!(mode, SslMode::Allow | SslMode::Prefer) {
-        return attempt(config, address, startup, !first, &mut used_tls).await;
+    let is_turned_down = match &failure {
+        Failure::Server(error) => error.code() == "28000",
+        Failure::Io(error) => error.kind() == io::ErrorKind::InvalidData,
+        Failure::Refused(_) => false,
+    };
+    if !is_turned_down || used_tls != first || !matches!(mode, SslMode::Allow | SslMode::Prefer) {
+        return Err(failure);
     }
-    result
-}
-
-/// Tries the hosts in order.
-pub async fn connect(config: &Config, startup: &Startup) -> Result<Server, Failure> {
-    let (mut problems, mut unready) = (Vec::new(), None);
-    for address in &config.upstream.hosts {
-        match timeout(config.timeouts.connect, reach(config, address, startup)).await {
-            Some(Err(Failure::Server(error))) if error.code() == "57P03" => unready = Some(Failure::Server(error)),
-            Some(result @ (Ok(_) | Err(Failure::Server(_)))) => return result,
-            Some(Err(failure)) => problems.push(format!("{address}: {failure}")),
-            None => problems.push(format!("{address}: timed out")),
-        }
+    let server = attempt(config, host, startup, !first, &mut used_tls).await?;
+    if first {
+        tracing::warn!(reason = ?failure.to_string(), "the connection to {host} has no TLS, as sslmode=prefer allows");
     }
-    Err(unready.unwrap_or_else(|| {
-        let refusal = Refusal::new("08001", format!("arelay cannot reach the server at {}", problems.join("; ")));
-        tracing::warn!("{refusal}");
-        refusal.hint("Check upstream in arelay's configuration, and that the server is up.").into()
-    }))
+    Ok(server)
 }
 
 impl Server {
@@ -118,8 +147,67 @@ impl Server {
         Ok(())
     }
 
+    pub fn is_logged_in(&self) -> bool {
+        matches!(request_of(&self.request), Ok((0, _)))
+    }
+
+    /// Says goodbye, so that the server logs nothing. In the middle of a login, silence does that.
+    pub async fn leave(mut self) {
+        if self.is_logged_in() {
+            let _ = write_message(&mut self.stream, Terminate::new()).await;
+        }
+    }
+
+    /// The messages up to the next ReadyForQuery.
+    async fn replies(&mut self) -> Result<Vec<Vec<u8>>, Failure> {
+        let (mut frames, mut room) = (Vec::<Vec<u8>>::new(), LONGEST_GREETING);
+        while !frames.last().is_some_and(|frame| frame.starts_with(b"Z")) {
+            let frame = read_frame(&mut self.stream, room).await?;
+            if frame.starts_with(b"E") {
+                return Err(Failure::Server(ErrorResponse::decode(protocol::body(&frame))));
+            }
+            room -= frame.len();
+            frames.push(frame);
+        }
+        Ok(frames)
+    }
+
+    /// Call it once, after AuthenticationOk.
+    pub async fn role(&mut self) -> Result<Role, Failure> {
+        self.greeting = self.replies().await?.concat();
+        // What a server reports at login would do from version 14 on, but a pooler repeats that long after a promotion.
+        let sql = "SELECT pg_catalog.pg_is_in_recovery(), pg_catalog.current_setting('transaction_read_only')";
+        write_message(&mut self.stream, Query::new(format!("/* arelay: role */ {sql}"))).await?;
+        let replies = self.replies().await?;
+        let row = replies
+            .iter()
+            .find(|frame| frame.starts_with(b"D"))
+            .and_then(|row| backend::decode_row(protocol::body(row)));
+        match row.as_deref() {
+            Some([Some(recovers), Some(read_only)]) => {
+                Ok(Role { is_standby: recovers == b"t", is_read_only: read_only == b"on" })
+            }
+            _ => Err(Failure::unexpected()),
+        }
+    }
+
+    /// Nothing of the password may go to a server that could be an impostor.
+    fn check_binding(&self) -> Result<(), Failure> {
+        let reason = match request_of(&self.request)? {
+            _ if self.binding.is_none() => {
+                "the connection has no TLS, or its certificate's signature has no single hash"
+            }
+            (10, offered) if offered.split(|byte| *byte == 0).any(|name| name == BOUND.as_bytes()) => return Ok(()),
+            _ => "the server does not ask for SCRAM with it",
+        };
+        Err(Failure::new("28000", format!("arelay's upstream requires channel binding, and {reason}")))
+    }
+
     /// Answers the server's requests, up to AuthenticationOk.
-    pub async fn log_in(&mut self, user: &str, secret: Option<&Secret>) -> Result<(), Failure> {
+    pub async fn log_in(&mut self, upstream: &Upstream, user: &str, secret: Option<&Secret>) -> Result<(), Failure> {
+        if upstream.binding == Binding::Require {
+            self.check_binding()?;
+        }
         loop {
             match (request_of(&self.request)?, secret) {
                 ((0, _), _) => return Ok(()),

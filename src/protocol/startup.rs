@@ -61,6 +61,27 @@ impl Startup {
         }
     }
 
+    /// For a connection of the proxy's own.
+    pub fn own(user: &str, database: &str, defaults: &[(&str, String)]) -> Self {
+        let mut startup = Self::new(&[("user", user), ("database", database), ("client_encoding", "UTF8")]);
+        startup.add_defaults(defaults);
+        startup.add_defaults(&[("application_name", "arelay".to_owned())]);
+        startup.take_settings();
+        startup
+    }
+
+    /// Adds the parameters that it lacks. Its own `options` go after the given ones, and so beat them.
+    pub fn add_defaults(&mut self, defaults: &[(&str, String)]) {
+        for (name, value) in defaults {
+            match self.parameters.iter_mut().rfind(|(found, _)| found == name.as_bytes()) {
+                Some((_, own)) if *name == "options" => *own = [value.as_bytes(), b" ", own].concat(),
+                Some((_, own)) if own.is_empty() => *own = value.clone().into_bytes(),
+                Some(_) => {}
+                None => self.parameters.push(((*name).into(), value.clone().into_bytes())),
+            }
+        }
+    }
+
     /// The last value counts, as at the server.
     pub fn get(&self, name: &str) -> Option<String> {
         let (_, value) = self.parameters.iter().rfind(|(found, _)| found == name.as_bytes())?;

@@ -16,7 +16,7 @@ use hyper_util::rt::TokioIo;
 use super::listener::Listener;
 use super::sessions::Seats;
 use super::{Proxy, metrics};
-use crate::connect::{Address, Arrival};
+use crate::connect::{Address, Arrival, Tuning, check_readiness};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MOST_CONNECTIONS: usize = 256;
@@ -50,8 +50,10 @@ async fn respond(request: Request<Incoming>, proxy: &Proxy) -> Response<Full<Byt
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => line(StatusCode::METHOD_NOT_ALLOWED, "use GET"),
         "/healthz" => line(StatusCode::OK, "ok"),
         "/readyz" if proxy.is_stopping() => line(StatusCode::SERVICE_UNAVAILABLE, "stopping"),
-        "/readyz" if reaches_server(proxy).await => line(StatusCode::OK, "ok"),
-        "/readyz" => line(StatusCode::SERVICE_UNAVAILABLE, "the server cannot be reached"),
+        "/readyz" => match check_readiness(&proxy.config()).await {
+            Ok(()) => line(StatusCode::OK, "ok"),
+            Err(reason) => line(StatusCode::SERVICE_UNAVAILABLE, &reason),
+        },
         "/metrics" => match metrics::render(proxy) {
             Ok(page) => (StatusCode::OK, page),
             Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
@@ -62,18 +64,6 @@ async fn respond(request: Request<Incoming>, proxy: &Proxy) -> Response<Full<Byt
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
     response
-}
-
-async fn reaches_server(proxy: &Proxy) -> bool {
-    let config = proxy.config();
-    for address in &config.upstream.hosts {
-        if let Ok(Ok(_)) =
-            tokio::time::timeout(config.timeouts.connect.min(Duration::from_secs(2)), address.connect(TIMEOUT)).await
-        {
-            return true;
-        }
-    }
-    false
 }
 
 /// Asks a running proxy for a page, and fails unless it is served.
@@ -92,7 +82,7 @@ pub async fn probe(address: &Address, path: &str) -> Result<(), String> {
 
 async fn fetch(address: &Address, path: &str) -> Result<(StatusCode, Bytes), Failure> {
     let (mut sender, connection) =
-        client::conn::http1::handshake(TokioIo::new(address.connect(TIMEOUT).await?)).await?;
+        client::conn::http1::handshake(TokioIo::new(address.connect(Tuning::default()).await?)).await?;
     tokio::spawn(connection);
     let response = sender.send_request(Request::get(path).header(HOST, "arelay").body(Empty::<Bytes>::new())?).await?;
     Ok((response.status(), Limited::new(response.into_body(), 4096).collect().await?.to_bytes()))

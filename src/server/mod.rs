@@ -113,7 +113,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     tracing::info!(
         upstream,
         chain = config.chain.to_string(),
-        threads = config.threads,
+        threads = workers.count(),
         io_uring,
         "listening on {listener}"
     );
@@ -130,6 +130,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     tokio::select! {
         () = accept(listener, &proxy, &workers) => {}
         () = workers.follow_load() => {}
+        () = workers.watch() => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Waker;
 
 use super::Proxy;
-use crate::connect::Address;
+use crate::connect::Host;
 use crate::lock;
 
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl Drop for Seat {
 }
 
 struct Handle {
-    address: Address,
+    host: Host,
     /// The server's own key, so that the process that a client sees is the real one.
     key: OnceLock<Vec<u8>>,
     cancels: AtomicUsize,
@@ -71,8 +71,8 @@ impl Sessions {
 }
 
 impl Cancelling {
-    pub fn address(&self) -> &Address {
-        &self.0.address
+    pub fn host(&self) -> &Host {
+        &self.0.host
     }
 }
 
@@ -93,9 +93,9 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub fn new(proxy: Arc<Proxy>, address: Address) -> Self {
+    pub fn new(proxy: Arc<Proxy>, host: Host) -> Self {
         let handle = Arc::new(Handle {
-            address,
+            host,
             key: OnceLock::new(),
             cancels: AtomicUsize::new(0),
             waker: Mutex::new(Waker::noop().clone()),

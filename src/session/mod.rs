@@ -46,7 +46,7 @@ struct Session {
 pub async fn run(proxy: Arc<Proxy>, identity: Box<Identity>, client: Stream, mut source: impl ServerSource) {
     let Some(server) = source.lend().await else { return };
     let mut session = Box::new(Session {
-        registration: Registration::new(proxy.clone(), server.address().clone()),
+        registration: Registration::new(proxy.clone(), server.host().clone()),
         planner: Planner::new(proxy.databases.get(identity.database())),
         proxy,
         client: Client::new(client),

@@ -244,7 +244,7 @@ mod tests {
 
     #[test]
     fn a_later_part_reads_as_it_would_have_at_the_start() {
-        let mut server = ServerConnection::new(Box::new(tokio::io::empty()), Address::Unix("".into()));
+        let mut server = ServerConnection::new(Box::new(tokio::io::empty()), Address::Unix("".into()).into());
         let mut query = SimpleQuery::default();
         query.start("SET standard_conforming_strings = off; SELECT '\\' -- a".into(), Strings::Standard);
         server.text_rules_mut().on_setting(b"standard_conforming_strings", "off");

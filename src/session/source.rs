@@ -1,7 +1,7 @@
 //! Where a session gets its server connection.
 
 use super::server::ServerConnection;
-use crate::connect::{Address, Stream};
+use crate::connect::{Host, Stream};
 
 pub trait ServerSource: Send {
     /// None if the source has no connection to give.
@@ -11,18 +11,25 @@ pub trait ServerSource: Send {
 }
 
 /// The connection that the client logged in on, which ends with its session.
-pub struct Dedicated(Option<(Stream, Address)>);
+pub struct Dedicated(Option<Box<ServerConnection>>);
 
 impl Dedicated {
-    pub fn new(stream: Stream, address: Address) -> Self {
-        Self(Some((stream, address)))
+    pub fn new(stream: Stream, host: Host) -> Self {
+        Self(Some(Box::new(ServerConnection::new(stream, host))))
+    }
+
+    /// `greeting` has been read from the stream, and is for the client.
+    pub fn having_read(mut self, greeting: Vec<u8>) -> Self {
+        if let Some(server) = &mut self.0 {
+            server.keep_input(&greeting);
+        }
+        self
     }
 }
 
 impl ServerSource for Dedicated {
     async fn lend(&mut self) -> Option<ServerConnection> {
-        let (stream, address) = self.0.take()?;
-        Some(ServerConnection::new(stream, address))
+        self.0.take().map(|server| *server)
     }
 
     async fn take_back(&mut self, server: ServerConnection) {

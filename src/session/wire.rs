@@ -114,6 +114,11 @@ impl Wire {
         Poll::Ready(&scratch[..count])
     }
 
+    pub async fn stop_sending(&mut self) {
+        // A peer that has gone shows in what is read.
+        let _ = self.stream.shutdown().await;
+    }
+
     pub fn shrink(&mut self) {
         if self.input_grew && self.input.is_empty() {
             self.input = BytesMut::new();

@@ -7,6 +7,7 @@ mod load;
 mod outbox;
 mod ring;
 mod socket;
+mod threads;
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -50,6 +51,14 @@ pub async fn timeout<T>(time: Duration, future: impl Future<Output = T>) -> Opti
     timeout_at(now.checked_add(time).unwrap_or(now + Duration::from_secs(1 << 30)), future).await
 }
 
+/// Runs work that needs a thread of its own, such as resolving a name, where those have small stacks.
+pub async fn aside<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> io::Result<T> {
+    match CLOCK.get() {
+        Some(runtime) => runtime.spawn(future).await.map_err(io::Error::other),
+        None => Ok(future.await),
+    }
+}
+
 fn current() -> Option<usize> {
     WORKER.get()
 }
@@ -69,6 +78,7 @@ struct Shared {
 }
 
 fn start_runtime(number: usize, ring: Option<Ring>) -> io::Result<Runtime> {
+    threads::check_room()?;
     let outbox = ring.as_ref().map(|_ring| Arc::<Outbox>::default());
     let for_threads = outbox.clone();
     // Only this flavour can hand its sessions to another thread while one of them does long work.
@@ -84,6 +94,7 @@ fn start_runtime(number: usize, ring: Option<Ring>) -> io::Result<Runtime> {
         // Timers would cost each query a look at the clock. See [`timeout_at`].
         .enable_io()
         .build()?;
+    threads::keep_spare(runtime.handle());
     if let Some(outbox) = outbox {
         runtime.spawn(outbox.send_forever(ring));
     }
@@ -99,7 +110,14 @@ impl Workers {
         let has_io_uring = rings.iter().all(Option::is_some);
         let mut runtimes = Vec::new();
         for (number, ring) in rings.into_iter().enumerate() {
-            runtimes.push(start_runtime(number, ring)?);
+            match start_runtime(number, ring) {
+                Ok(runtime) => runtimes.push(runtime),
+                Err(error) if number == 0 => return Err(io::Error::other(format!("cannot start a worker: {error}"))),
+                Err(error) => {
+                    tracing::warn!("going on with {number} of {count} workers, since no more can be started: {error}");
+                    break;
+                }
+            }
         }
         let handles = runtimes.iter().map(|runtime| runtime.handle().clone()).collect();
         let shared = Shared { handles, has_io_uring, active: AtomicUsize::new(1), next: AtomicUsize::new(0) };
@@ -113,6 +131,15 @@ impl Workers {
     pub fn spawn(&self, future: impl Future<Output = ()> + Send + 'static) {
         let active = self.shared.active.load(Relaxed);
         self.shared.spawn(self.shared.choose(active), Box::pin(future), active);
+    }
+
+    pub fn count(&self) -> usize {
+        self.runtimes.len()
+    }
+
+    /// Keeps their spare threads, and logs one that is held up.
+    pub async fn watch(&self) {
+        tokio::join!(threads::keep_spares(&self.shared.handles), threads::log_stalls(&self.shared.handles));
     }
 
     /// Keeps as many workers in use as the load needs.

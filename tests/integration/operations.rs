@@ -180,3 +180,23 @@ fn a_log_that_nobody_reads_stalls_no_client() {
     }
     assert!(proxy.metric("arelay_log_dropped_lines_total") > 0);
 }
+
+#[test]
+fn threads_that_cannot_be_made_are_done_without() {
+    let limited = |megabytes: usize| {
+        let mut command = Command::new("sh");
+        command.args([
+            "-c",
+            &format!(r#"ulimit -v {}; exec "$0" "$@""#, megabytes << 10),
+            env!("CARGO_BIN_EXE_arelay"),
+        ]);
+        command
+    };
+    let (database, long) = (Database::new(BLOG), format!("{POSTS} WHERE {}true", "id > 0 AND ".repeat(500)));
+    let upstream = format!("postgres://localhost:{}", database.port);
+    let proxy = Proxy::launch(limited(3000), &upstream, &database.name, "chain = ['soft_delete']\nthreads = 64", &[]);
+    assert!(proxy.log().contains("of 64 workers"));
+    assert_eq!([(); 9].map(|()| proxy.connect().value(&long)), ["4"; 9]);
+    let done = limited(500).args(["run", "--listen", "127.0.0.1:0", "--upstream", &upstream]).output().unwrap();
+    assert!(!done.status.success() && String::from_utf8_lossy(&done.stderr).contains("address space"), "{done:?}");
+}

@@ -247,3 +247,33 @@ fn an_execution_keeps_nothing_for_the_next() {
         assert_eq!(proxy.log().matches("within one execution").count(), 3, "{keep}");
     }
 }
+
+#[test]
+fn work_inside_a_library_function_is_within_the_limit() {
+    let database = Database::new("");
+    let script = "function row(row)
+        if row.slow then row.slow:find('.-.-.-b') end
+        if row.quick then row.quick = row.quick:gsub('%s+', ' '):match('^(%a+) ') .. ('').rep('', 1 << 60) end
+        if row.moved then table.move({}, 1, 1 << 60, 1) end
+    end";
+    let config =
+        "chain = ['mine']\nthreads = 1\nmiddleware.mine = { type = 'lua', file = 'mine.lua', instructions = 500000 }";
+    let proxy = Proxy::launch(arelay(), &database.upstream, &database.name, config, &[("mine.lua", script)]);
+    let mut client = proxy.connect();
+    assert_eq!(client.value("SELECT repeat('ab  ', 100000) AS quick"), "ab");
+    assert_eq!(["SELECT repeat('a', 50000) AS slow", "SELECT 1 AS moved"].map(|sql| client.code(sql)), ["57014"; 2]);
+
+    // This one takes minutes, and the other client does not wait for it.
+    let proxy = Proxy::launch(
+        arelay(),
+        &database.upstream,
+        &database.name,
+        &config.replace("500000", "1000000000"),
+        &[("mine.lua", script)],
+    );
+    let (mut slow, mut other) = (proxy.connect(), proxy.connect());
+    slow.send(&query("SELECT repeat('a', 50000) AS slow"));
+    for _ in 0..200 {
+        other.ok("SELECT 1");
+    }
+}

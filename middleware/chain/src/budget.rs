@@ -8,7 +8,7 @@ use crate::{Refusal, lock};
 pub const USUAL_PARSE_BYTES: usize = 512 << 20;
 
 /// What a token takes at the peak, with the trees that printing and a policy's checks add. See docs/performance.md.
-const BYTES_FOR_EACH_TOKEN: usize = 5 << 10;
+const BYTES_FOR_EACH_TOKEN: usize = 4 << 10;
 /// Text is copied into the trees, and between the parser and them.
 const BYTES_FOR_EACH_BYTE: usize = 16;
 

@@ -205,10 +205,10 @@ impl Session {
     /// The client has no more to say. What it has sent still runs, and it gets the replies if it listens.
     pub(super) async fn hang_up(&mut self) -> Flow {
         self.server.say_goodbye();
-        self.wait_until(|Self { server, .. }| {
-            !server.has_output() && (server.owed().is_empty() || server.is_copying())
-        })
-        .await?;
+        self.wait_until(|session| !session.server.has_output()).await?;
+        // With `client_connection_check_interval`, this is what ends a query that nobody waits for.
+        self.server.stop_sending().await;
+        self.wait_until(|Self { server, .. }| server.owed().is_empty() || server.is_copying()).await?;
         Err(Stop::End(None))
     }
 }

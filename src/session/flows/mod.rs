@@ -41,6 +41,8 @@ impl Session {
     /// It only ever ends with a [`Stop::End`].
     pub(super) async fn serve(&mut self) -> Flow {
         self.server.expect(Expect::new(Kind::Ready, To::Client));
+        // The login may have read the server's first messages already.
+        self.on_server_data(&[])?;
         self.settle().await?;
         loop {
             let (tag, size) = match self.client.header() {

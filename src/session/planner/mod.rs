@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arelay_arel::Strings;
-use arelay_chain::host::{Flaw, Moment, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
+use arelay_chain::host::{Flaw, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
 use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
 pub use self::substitute::{Shown, Substitute, shown_setting};
@@ -173,9 +173,7 @@ impl Planner {
     /// True if the results show a change.
     pub fn learn(&mut self, lookup: Lookup, results: &[Rows]) -> Result<bool, Refusal> {
         self.version += 1;
-        let started = Moment::now();
-        lookup.learn(results, &mut self.view, &self.database)?;
-        Ok(self.view.shared.changed().max(self.view.layer("").changed()) >= started)
+        lookup.learn(results, &mut self.view, &self.database)
     }
 
     /// Holds the middlewares' options against the catalog, and reports what holds for the whole database.

@@ -21,13 +21,13 @@ pub use self::search_path::LocalPath;
 pub use self::text_rules::TextRules;
 use super::expect::{Expect, Kind, To};
 use super::wire::Wire;
-use crate::connect::{Address, Stream};
+use crate::connect::{Host, Stream};
 use crate::protocol::encoding::Encoding;
 use crate::protocol::frontend;
 
 pub struct ServerConnection {
     wire: Wire,
-    address: Address,
+    host: Host,
     owed: Owed,
     /// What is still to come of the messages that are not held, and whether the client gets it.
     streaming: usize,
@@ -49,10 +49,10 @@ pub struct ServerConnection {
 /// What is known of the backend.
 impl ServerConnection {
     /// `stream` has just been told that its login succeeded.
-    pub fn new(stream: Stream, address: Address) -> Self {
+    pub fn new(stream: Stream, host: Host) -> Self {
         Self {
             wire: Wire::new(stream),
-            address,
+            host,
             owed: Owed::default(),
             streaming: 0,
             is_relaying: false,
@@ -67,8 +67,8 @@ impl ServerConnection {
         }
     }
 
-    pub fn address(&self) -> &Address {
-        &self.address
+    pub fn host(&self) -> &Host {
+        &self.host
     }
 
     pub fn owed(&self) -> &Owed {
@@ -222,6 +222,11 @@ impl ServerConnection {
         }
     }
 
+    /// Tells the server that nothing more will come, as the end of a client's own connection would.
+    pub async fn stop_sending(&mut self) {
+        self.wire.stop_sending().await;
+    }
+
     pub fn shrink(&mut self) {
         self.wire.shrink();
         self.owed.shrink();
@@ -305,7 +310,7 @@ mod tests {
     use super::*;
 
     fn connection() -> ServerConnection {
-        ServerConnection::new(Box::new(tokio::io::empty()), Address::Unix("".into()))
+        ServerConnection::new(Box::new(tokio::io::empty()), crate::connect::Address::Unix("".into()).into())
     }
 
     #[test]

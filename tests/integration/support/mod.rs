@@ -2,6 +2,7 @@ mod pooler;
 mod postgres;
 mod process;
 mod proxy;
+mod relay;
 mod trial;
 pub mod wire;
 
@@ -12,6 +13,7 @@ pub use self::pooler::Pooler;
 pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
 pub use self::process::{Daemon, free_port, output, unprivileged};
 pub use self::proxy::{Proxy, arelay};
+pub use self::relay::{Relay, is_cut};
 pub use self::trial::in_both_protocols;
 pub use self::wire::{Reply, Wire};
 

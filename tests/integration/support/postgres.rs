@@ -3,7 +3,11 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{Daemon, Pooler, Proxy, Reply, Wire, eventually, free_port, output, repository, unprivileged};
+use tempfile::TempDir;
+
+use super::{
+    Daemon, Pooler, Proxy, Relay, Reply, Wire, eventually, free_port, is_cut, output, repository, unprivileged,
+};
 
 /// A program of PostgreSQL's. `ARELAY_PG_BIN` chooses the server; a client that it lacks is the system's.
 pub fn tool(name: &str) -> PathBuf {
@@ -18,6 +22,7 @@ pub struct Cluster {
     pub folder: PathBuf,
     pub daemon: Daemon,
     _pooler: Option<Pooler>,
+    _relay: Option<Relay>,
     /// What proxies connect to.
     upstream: String,
 }
@@ -47,8 +52,21 @@ host replication all 127.0.0.1/32 trust
 impl Cluster {
     /// `files` go into the data folder.
     pub fn start(settings: &[&str], files: &[(&str, &str)]) -> Self {
-        let (folder, port) = (Daemon::folder(), free_port());
-        let (path, data) = (folder.path().to_owned(), folder.path().join("data"));
+        Self::start_in(Daemon::folder(), settings, files)
+    }
+
+    /// Its server finds a locale that is not installed, such as `ru_RU.CP1251`.
+    pub fn with_locale(language: &str, charset: &str) -> Self {
+        let folder = Daemon::folder();
+        let locale = folder.path().join(format!("{language}.{charset}"));
+        output(unprivileged(Command::new("localedef").args(["-i", language, "-f", charset]).arg(locale)));
+        std::fs::write(folder.path().join("environment"), "export LOCPATH=$PWD").unwrap();
+        Self::start_in(folder, &[], &[])
+    }
+
+    fn start_in(folder: TempDir, settings: &[&str], files: &[(&str, &str)]) -> Self {
+        let port = free_port();
+        let data = folder.path().join("data");
         output(unprivileged(
             Command::new(tool("initdb"))
                 .args(["-U", "postgres", "-E", "UTF8", "--locale=C", "--no-sync", "-D"])
@@ -59,6 +77,32 @@ impl Cluster {
                 Command::new("sh").args(["-c", r#"umask 077; printf %s "$1" >"$0""#]).arg(data.join(name)).arg(text),
             ));
         }
+        let cluster = Self::run(folder, port, settings);
+        cluster.admin().ok("CREATE ROLE needs_tls; CREATE ROLE by_scram; CREATE ROLE by_md5; CREATE ROLE by_password; CREATE ROLE app LOGIN");
+        cluster
+    }
+
+    /// A standby that streams from this server. Some builds lack pg_basebackup, so it copies the files itself.
+    pub fn standby(&self, settings: &[&str]) -> Self {
+        let (folder, mut admin) = (Daemon::folder(), self.admin());
+        let has_new_names = admin.value("SELECT to_regproc('pg_backup_start') IS NOT NULL") == "t";
+        admin.ok(if has_new_names {
+            "SELECT pg_backup_start('', true)"
+        } else {
+            "SELECT pg_start_backup('', true, false)"
+        });
+        let data = folder.path().join("data");
+        output(unprivileged(Command::new("cp").arg("-a").arg(self.folder.join("data")).arg(&data)));
+        let stop = if has_new_names { "pg_backup_stop(false)" } else { "pg_stop_backup(false, false)" };
+        let label = admin.value(&format!("SELECT labelfile FROM {stop}"));
+        let finish = r#"cd "$0"; rm postmaster.pid; touch standby.signal; printf %s "$1" >backup_label"#;
+        output(unprivileged(Command::new("sh").args(["-c", finish]).arg(&data).arg(label)));
+        let source = format!("primary_conninfo=host=127.0.0.1 port={} user=postgres", self.port);
+        Self::run(folder, free_port(), &[&[source.as_str()], settings].concat())
+    }
+
+    fn run(folder: TempDir, port: u16, settings: &[&str]) -> Self {
+        let path = folder.path().to_owned();
         let usual = [
             "fsync=off",
             "listen_addresses=127.0.0.1",
@@ -72,19 +116,23 @@ impl Cluster {
             ["-D", "data", "-p", &port.to_string(), "-k", path.to_str().unwrap()].map(str::to_owned).to_vec();
         arguments.extend(usual.iter().chain(settings).map(|setting| format!("-c{setting}")));
         let daemon = Daemon::start(folder, tool("postgres"), &arguments, port);
-        let pooler = is_pooled().then(|| Pooler::start(port, 20));
-        let upstream = pooler.as_ref().map_or(format!("postgres://127.0.0.1:{port}"), |pooler| pooler.url.clone());
-        let cluster = Self { port, folder: path, daemon, _pooler: pooler, upstream };
+        let (pooler, relay) = (is_pooled().then(|| Pooler::start(port, 20)), is_cut().then(|| Relay::to(port)));
+        let near_port = relay.as_ref().map_or(port, |relay| relay.port);
+        let upstream = pooler.as_ref().map_or(format!("postgres://127.0.0.1:{near_port}"), |pooler| pooler.url.clone());
         eventually("PostgreSQL to start", || Wire::try_open(port, &[("user", "postgres")]).is_ok());
-        cluster.admin().ok("CREATE ROLE needs_tls; CREATE ROLE by_scram; CREATE ROLE by_md5; CREATE ROLE by_password; CREATE ROLE app LOGIN");
-        cluster
+        Self { port, folder: path, daemon, _pooler: pooler, _relay: relay, upstream }
     }
 
     pub fn admin(&self) -> Wire {
         Wire::open(self.port, &[("user", "postgres")])
     }
 
-    fn create(&self, template: &str) -> Database {
+    pub fn version(&self) -> u32 {
+        self.admin().value("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+    }
+
+    /// `template` may be followed by further options.
+    pub fn create(&self, template: &str) -> Database {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test_{}", NEXT.fetch_add(1, Ordering::Relaxed));
         self.admin().ok(&format!("CREATE DATABASE {name} TEMPLATE {template}"));

@@ -43,7 +43,8 @@ impl Daemon {
 
     /// The folder is removed with it.
     pub fn start(folder: TempDir, program: impl AsRef<std::ffi::OsStr>, arguments: &[String], port: u16) -> Self {
-        const WATCH: &str = r#"cd "$0" || exit; "$@" >log 2>&1 </dev/null & echo $! >pid; read -r _
+        const WATCH: &str = r#"cd "$0" || exit; [ ! -e environment ] || . ./environment
+            "$@" >log 2>&1 </dev/null & echo $! >pid; read -r _
             kill -CONT $! 2>/dev/null; kill "-${STOP:-KILL}" $! 2>/dev/null; wait; cd /; rm -rf "$0""#;
         let (folder, mut command) = (folder.keep(), Command::new("sh"));
         let stop = if program.as_ref().to_string_lossy().ends_with("postgres") { "QUIT" } else { "KILL" };

@@ -4,7 +4,7 @@ use std::process::{Child, Command, ExitStatus};
 
 use tempfile::TempDir;
 
-use super::{Wire, eventually};
+use super::{Relay, Wire, eventually, is_cut};
 
 pub fn arelay() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_arelay"));
@@ -18,6 +18,7 @@ pub struct Proxy {
     pub database: String,
     pub folder: TempDir,
     child: Child,
+    relay: Option<Relay>,
 }
 
 impl Proxy {
@@ -37,12 +38,15 @@ impl Proxy {
             command.args(["--listen", "127.0.0.1:0"]);
         }
         let child = command.stderr(std::fs::File::create(folder.path().join("log")).unwrap()).spawn().unwrap();
-        let mut proxy = Self { port: 0, database: database.to_owned(), folder, child };
+        let mut proxy = Self { port: 0, database: database.to_owned(), folder, child, relay: None };
         eventually("the proxy to listen", || {
             assert!(proxy.child.try_wait().unwrap().is_none(), "the proxy ended:\n{}", proxy.log());
             proxy.log().contains("threads=")
         });
         proxy.port = proxy.port_after("listening on ").unwrap_or(0);
+        if is_cut() && !config.starts_with("listen") {
+            proxy.port = proxy.relay.insert(Relay::to(proxy.port)).port;
+        }
         proxy
     }
 

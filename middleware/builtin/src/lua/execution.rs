@@ -9,6 +9,9 @@ use super::arguments::expect_no_result;
 use super::pool::{Lent, Pool};
 use super::value::{check_sequence, fault};
 
+/// With values this long, a few instructions can take much time.
+const LONG_ROW: usize = 256 << 10;
+
 const TYPES: [(&str, u32); 11] = [
     ("bool", types::BOOL),
     ("int2", types::INT2),
@@ -173,6 +176,9 @@ impl Observer for Watcher {
     }
 
     fn row(&mut self, fields: &[Field], row: &mut Row) -> Result<(), Refusal> {
+        if row.iter().flatten().map(Vec::len).sum::<usize>() > LONG_ROW {
+            arelay_chain::make_way();
+        }
         self.state.sandbox.run(|lua| {
             let before = fields
                 .iter()

@@ -11,6 +11,7 @@
 
 mod arguments;
 mod execution;
+mod pattern_cost;
 mod pool;
 mod rewrite;
 mod sandbox;

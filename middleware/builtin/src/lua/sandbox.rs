@@ -7,11 +7,14 @@ use arelay_chain::Refusal;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Value, Variadic, VmState};
 
 use super::arguments::{Arguments, LAST_GSUB};
+use super::pattern_cost::count_steps;
 use crate::lock;
 
 const STEP: u32 = 1000;
 /// About a fifth of a millisecond's instructions.
 const QUICK: usize = 20_000;
+/// With the usual limit, a pattern may go over the longest statement a few times.
+const PATTERN_STEPS_IN_AN_INSTRUCTION: usize = 20;
 /// About the memory of one node of a tree.
 const NODE_BYTES: usize = 400;
 
@@ -48,6 +51,7 @@ impl Meter {
     }
 
     pub fn spend(&self, instructions: usize) -> mlua::Result<()> {
+        let instructions = instructions.min(self.most_instructions.saturating_add(1));
         let left = self.until_making_way.load(Relaxed).checked_sub(instructions);
         self.until_making_way.store(left.unwrap_or(10 * QUICK), Relaxed);
         if left.is_none() {
@@ -96,6 +100,23 @@ fn current_line(lua: &Lua) -> Option<usize> {
     (0..8).find_map(|level| of_script(level).flatten())
 }
 
+/// Arguments that are of no use are left for Lua's own function to refuse.
+fn spend_on_pattern(
+    lua: &Lua,
+    (text, pattern, from, most): (Value, Value, Option<i64>, Option<i64>),
+) -> mlua::Result<()> {
+    let (Some(text), Some(pattern), Some(from), Some(most)) =
+        (lua.coerce_string(text)?, lua.coerce_string(pattern)?, from, most)
+    else {
+        return Ok(());
+    };
+    let (text, meter) = (text.as_bytes(), Meter::of(lua)?);
+    let distance = usize::try_from(from.unsigned_abs()).unwrap_or(usize::MAX);
+    let from = if from < 0 { text.len().saturating_sub(distance) } else { distance.saturating_sub(1) };
+    let report = |steps| meter.spend(steps / PATTERN_STEPS_IN_AN_INSTRUCTION);
+    count_steps(&text, &pattern.as_bytes(), (from, usize::try_from(most).unwrap_or(0)), &report)
+}
+
 impl Sandbox {
     /// A state in which the script's top level has run.
     pub fn new(program: &Program) -> Result<Self, Refusal> {
@@ -137,9 +158,15 @@ impl Sandbox {
         lua.set_app_data(self.meter.clone());
         let (meter, name) = (self.meter.clone(), self.name.clone());
         let is_stopped = lua.create_function(|lua, ()| Ok(lock(&Meter::of(lua)?.stop).is_some()))?;
+        let spend = lua.create_function(|lua, instructions: f64| Meter::of(lua)?.spend(instructions as usize))?;
         let last_gsub = lua.create_table()?;
         lua.set_named_registry_value(LAST_GSUB, &last_gsub)?;
-        lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>((is_stopped, last_gsub))?;
+        lua.load(include_str!("prelude.lua")).set_name("=prelude").call::<()>((
+            is_stopped,
+            last_gsub,
+            spend,
+            lua.create_function(spend_on_pattern)?,
+        ))?;
         let log = lua.create_function(move |_, parts: Variadic<Value>| {
             let text = parts.iter().map(Value::to_string).collect::<mlua::Result<Vec<_>>>()?.join(" ");
             // The script runs again, with the statement's whole lists.

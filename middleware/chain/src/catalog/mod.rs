@@ -144,26 +144,30 @@ impl Catalog {
         self.read().inspections.values().any(|inspected| inspected.flaws.iter().any(Flaw::is_fault))
     }
 
-    /// Records the stamp of something without a name.
-    pub fn confirm_whole(&self, what: &str, stamp: Option<i64>, as_of: Moment) {
+    /// Records the stamp of something without a name. True if that is a change.
+    pub fn confirm_whole(&self, what: &str, stamp: Option<i64>, as_of: Moment) -> bool {
         let mut known = self.write();
-        match known.wholes.get(what) {
-            Some((_, confirmed)) if *confirmed > as_of => return,
-            Some((old, _)) if *old == stamp => {}
-            Some(_) => drop(self.changed.advance(Moment::now())),
+        let changed = match known.wholes.get(what) {
+            Some((_, confirmed)) if *confirmed > as_of => return false,
+            Some((old, _)) if *old == stamp => None,
+            Some(_) => Some(Moment::now()),
             // What was read earlier may be from before a change that no stamp will show.
-            None => drop(self.changed.advance(as_of)),
-        }
+            None => Some(as_of),
+        };
         known.wholes.insert(what.to_owned(), (stamp, as_of));
+        self.changed.advance(changed.unwrap_or_default());
+        changed.is_some()
     }
 
-    fn learn(&self, name: Name, stamped: Stamped, as_of: Moment) {
+    /// True if it shows a change.
+    fn learn(&self, name: Name, stamped: Stamped, as_of: Moment) -> bool {
         let known = &mut *self.write();
         let old = known.entries.get(&name);
         if old.is_some_and(|old| old.mark.confirmed.get() > as_of) {
-            return;
+            return false;
         }
-        if old.is_some_and(|old| old.stamped.stamp != stamped.stamp && !old.mark.is_outdated()) {
+        let has_changed = old.is_some_and(|old| old.stamped.stamp != stamped.stamp);
+        if has_changed {
             self.changed.advance(Moment::now());
         }
         let mark = match old {
@@ -177,6 +181,7 @@ impl Catalog {
         mark.confirmed.set(as_of);
         mark.set_outdated(false);
         known.entries.insert(name, Entry { stamped, read: as_of, mark });
+        has_changed
     }
 
     fn outdate(&self, mark: &Mark) {
@@ -184,17 +189,20 @@ impl Catalog {
         self.marked.advance(Moment::now());
     }
 
-    /// Holds a name against the stamp that the server gave.
-    fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) {
+    /// Holds a name against the stamp that the server gave. True if they differ.
+    fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) -> bool {
         let known = self.read();
         let Some(entry) = known.entries.get(mark.name()).filter(|entry| Arc::ptr_eq(&entry.mark, mark)) else {
-            return self.outdate(mark);
+            // It was replaced, or the session has gone over to a catalog of its own.
+            return false;
         };
         // An older answer says nothing against a newer one.
-        if mark.confirmed.advance(as_of) <= as_of && entry.stamped.stamp != stamp {
+        let has_changed = mark.confirmed.advance(as_of) <= as_of && entry.stamped.stamp != stamp;
+        if has_changed {
             self.outdate(mark);
             self.changed.advance(Moment::now());
         }
+        has_changed
     }
 
     /// The server's error suggests that the name has changed, perhaps in a way that its stamp does not show.

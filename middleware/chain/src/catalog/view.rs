@@ -236,24 +236,27 @@ impl View {
         self.learn_stamped(wanted, &meanings, Moment::now());
     }
 
-    /// Records the answer to a lookup. A wanted name that is not among those `found` stands for nothing.
-    pub fn learn_stamped(&mut self, wanted: &Wanted, found: &HashMap<Name, Stamped>, as_of: Moment) {
+    /// Records the answer to a lookup, and says whether it shows a change. A wanted name that is not among those
+    /// `found` stands for nothing.
+    pub fn learn_stamped(&mut self, wanted: &Wanted, found: &HashMap<Name, Stamped>, as_of: Moment) -> bool {
+        let mut has_changed = false;
         for (namespace, names) in [(Namespace::Relations, &wanted.relations), (Namespace::Functions, &wanted.functions)]
         {
             for (written, name) in names {
-                let Some(schemas) = self.schemas(written.as_deref()) else { return };
+                let Some(schemas) = self.schemas(written.as_deref()) else { return false };
                 let mut is_absent = namespace == Namespace::Relations;
                 for schema in schemas {
                     let name = Name::new(namespace, schema, name);
                     let stamped = found.get(&name).cloned().unwrap_or_default();
                     is_absent &= stamped.meaning == Meaning::Nothing;
-                    self.layer(schema).learn(name, stamped, as_of);
+                    has_changed |= self.layer(schema).learn(name, stamped, as_of);
                 }
                 if is_absent {
                     self.absent.push(TableName { schema: written.clone(), name: name.clone() });
                 }
             }
         }
+        has_changed
     }
 
     pub(super) fn was_just_absent(&self, schema: Option<&str>, name: &str) -> bool {
@@ -370,8 +373,9 @@ impl View {
         self.layer("").worth_checking(self.demands.recent)
     }
 
-    pub fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) {
-        self.layer(&mark.name().schema).confirm(mark, stamp, as_of);
+    /// True if the stamp shows a change.
+    pub fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) -> bool {
+        self.layer(&mark.name().schema).confirm(mark, stamp, as_of)
     }
 
     /// The transaction's snapshot is older than the statement demands, and no further check can change that.
