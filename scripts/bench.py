@@ -171,11 +171,43 @@ def growth(program: str, server: Server) -> None:
         print(f"{name}: {', '.join(costs)}")
 
 
+def large_schema(program: str, server: Server) -> None:
+    """It is left out of a whole run, since making the tables takes a minute."""
+    columns = ", ".join(f"c{number} int" for number in range(48))
+    tables = "CREATE TABLE t%s (id int PRIMARY KEY, tenant_id int, name text, deleted_at timestamptz)"
+    partitions = "CREATE TABLE p%1$s PARTITION OF parted FOR VALUES IN (%1$s)"
+    server.psql("-c", f"CREATE TABLE parted (id int, tenant_id int, {columns}) PARTITION BY LIST (id)")
+    for sql, count in [(tables, 10_000), (partitions, 5000)]:
+        server.psql("-c", f"DO $d$BEGIN FOR n IN 1..{count} LOOP EXECUTE format('{sql}', n); COMMIT; END LOOP; END$d$")
+    server.psql("-c", "ANALYZE", "-c", "ALTER DATABASE postgres SET jit = on")
+    random = Random(1)
+    kinds: dict[str, Callable[[], str]] = {
+        "a table of 5,000 partitions": lambda: "SELECT c1 FROM parted WHERE id = 7",
+        "100 of 10,000 tables": lambda: f"SELECT name FROM t{random.randint(1, 100)} WHERE id = 7",
+        "all of 10,000 tables": lambda: f"SELECT name FROM t{random.randint(1, 10_000)} WHERE id = 7",
+    }
+    with arelay(program, server, POLICIES) as proxy, closing(Client(proxy.port)) as client:
+        for name, make in kinds.items():
+            times: list[float] = []
+            if name.startswith("all"):
+                for first in range(1, 10_001, 100):
+                    client.run(query(" UNION ALL ".join(f"SELECT name FROM t{n}" for n in range(first, first + 100))))
+            while sum(times[1:]) < 6:
+                start = time.perf_counter()
+                client.run(query(make()))
+                times.append(time.perf_counter() - start)
+            first_time, later = times[0] * 1e3, [seconds * 1e3 for seconds in times[len(times) // 2 :]]
+            print(
+                f"{name}: first {first_time:.0f} ms, then median {median(later):.2f},"
+                f" mean {sum(later) / len(later):.2f}, longest {max(later):.0f}"
+            )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
     parser.add_argument("--rounds", type=int, default=13)
-    parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers, idle, memory or growth")
+    parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers, idle, memory or growth; or large schema")
     parser.add_argument("--beside", help="another build, which takes its turns too")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -201,6 +233,8 @@ def main() -> None:
             memory(options.program, server)
         if re.search(options.only, "growth"):
             growth(options.program, server)
+        if options.only == "large schema":
+            large_schema(options.program, server)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ WITH RECURSIVE asked AS (
     SELECT c.oid, pg_catalog.json_build_object('schema', n.nspname, 'name', c.relname) AS name
     FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 ), found AS MATERIALIZED (
-    -- pg_constraint has no index on the referenced table, but each foreign key that is enforced puts triggers on it.
+    -- pg_constraint has no index on the referenced table, but each foreign key depends on it.
     SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, {stamp} AS stamp, ARRAY(
-        SELECT DISTINCT g.tgconstraint FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid
-            AND (SELECT k.confrelid FROM pg_catalog.pg_constraint k WHERE k.oid = g.tgconstraint) = c.oid) AS pointing
+        SELECT DISTINCT d.objid FROM pg_catalog.pg_depend d WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.classid = 2606
+            AND (SELECT k.confrelid FROM pg_catalog.pg_constraint k WHERE k.oid = d.objid) = c.oid ORDER BY 1) AS pointing
     FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
     WHERE c.relname = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text(lists -> 1)::pg_catalog.name FROM asked))
 ), layers AS (
@@ -59,7 +59,8 @@ WITH RECURSIVE asked AS (
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
                 AND COALESCE(pg_catalog.jsonb_contains(pg_catalog.jsonb_strip_nulls(pg_catalog.to_jsonb(k))
                     -> 'confdelsetcols', pg_catalog.to_jsonb(a.attnum)), true)
-        ) ELSE '{}' END AS sets
+        ) ELSE '{}' END AS sets,
+        NOT pg_catalog.jsonb_contains(pg_catalog.to_jsonb(k), '{"conenforced": false}') AS is_enforced
     FROM pg_catalog.pg_constraint k
 ), relations AS (
     SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
@@ -89,10 +90,7 @@ WITH RECURSIVE asked AS (
             WHERE k.conrelid = c.oid AND k.contype = 'f' AND (k.conparentid = 0 OR c.relispartition) ORDER BY k.conname
         ) AS foreign_keys,
         ARRAY(
-            SELECT name FROM named WHERE oid = ANY (ARRAY(
-                SELECT k.conrelid FROM pg_catalog.pg_constraint k WHERE k.confrelid = c.oid AND k.oid = ANY (ARRAY(
-                    SELECT d.objid FROM pg_catalog.pg_depend d WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.classid = 2606))
-            )) ORDER BY oid
+            SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT k.conrelid FROM keys k WHERE k.oid = ANY (c.pointing))) ORDER BY oid
         ) AS referenced_by,
         ARRAY(
             SELECT name FROM named WHERE oid = ANY (ARRAY(SELECT inhparent FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid)) ORDER BY oid
@@ -146,7 +144,7 @@ WITH RECURSIVE asked AS (
                     'name', k.conname, 'table', (SELECT name FROM named WHERE oid = k.conrelid), 'columns', k.own,
                     'references', k.referenced, 'on_delete', k.confdeltype, 'on_update', k.confupdtype, 'sets', k.sets,
                     'is_deferred', k.condeferred)
-                FROM keys k WHERE k.oid = ANY (c.pointing) AND k.conparentid <> ALL (c.pointing) ORDER BY k.oid),
+                FROM keys k WHERE k.oid = ANY (c.pointing) AND k.conparentid <> ALL (c.pointing) AND k.is_enforced ORDER BY k.oid),
             'indexed', ARRAY(
                 SELECT (SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attnum = i.indkey[0])
                 FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid AND i.indisvalid AND i.indkey[0] > 0),

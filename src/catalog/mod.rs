@@ -13,6 +13,9 @@ pub use self::lookup::Lookup;
 
 pub const OLDEST_VERSION: u32 = 13;
 
+/// The settings that a server reports, among those that lookup.sql changes while it runs.
+pub const SET_BY_LOOKUP: [&str; 3] = ["standard_conforming_strings", "DateStyle", "IntervalStyle"];
+
 /// So many relations of 1,600 columns each still fit into one reply.
 const MOST_RELATIONS_AT_ONCE: usize = 100;
 

@@ -3,7 +3,7 @@
 CREATE SCHEMA acme;
 CREATE TABLE acme.posts (id bigint PRIMARY KEY);
 CREATE SEQUENCE acme.counter;
-CREATE FUNCTION acme.shout(text) RETURNS text LANGUAGE sql RETURN upper($1);
+CREATE FUNCTION acme.shout(text) RETURNS text LANGUAGE sql AS $$SELECT upper($1)$$;
 CREATE TABLE secrets (id bigint, value text);
 CREATE VIEW secret_values AS SELECT value FROM secrets;
 CREATE TABLE vehicles (id bigint);

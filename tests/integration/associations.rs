@@ -152,11 +152,11 @@ fn options_of_belongs_to_many() {
     let case = Case::new("associations", &format!("{TAGS}on_target_delete = 'nullify'\ntouch = true\ndefault = [3]"));
     case.same(
         "DELETE FROM tags WHERE id = 2",
-        "DELETE FROM tags WHERE id = 2; UPDATE posts SET tag_ids = array_remove(tag_ids, 2)",
+        "DELETE FROM tags WHERE id = 2; UPDATE posts SET tag_ids = array_remove(tag_ids, 2::int8)",
     );
     case.same(
         "DELETE FROM tags WHERE id = 1 RETURNING name",
-        "DELETE FROM tags WHERE id = 1 RETURNING name; UPDATE posts SET tag_ids = array_remove(tag_ids, 1)",
+        "DELETE FROM tags WHERE id = 1 RETURNING name; UPDATE posts SET tag_ids = array_remove(tag_ids, 1::int8)",
     );
     case.same(
         "UPDATE posts SET score = 0 WHERE id = 2",
@@ -188,7 +188,7 @@ fn options_of_belongs_to_many() {
     }
 
     let case = Case::new("associations", &format!("{TAGS}on_target_delete = 'nullify'\non_owner_delete = 'delete'"));
-    case.same("DELETE FROM posts WHERE id = 2", "DELETE FROM posts WHERE id = 2; DELETE FROM tags WHERE id = 2; UPDATE posts SET tag_ids = array_remove(tag_ids, 2)");
+    case.same("DELETE FROM posts WHERE id = 2", "DELETE FROM posts WHERE id = 2; DELETE FROM tags WHERE id = 2; UPDATE posts SET tag_ids = array_remove(tag_ids, 2::int8)");
 }
 
 #[test]

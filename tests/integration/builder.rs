@@ -154,7 +154,7 @@ fn writes() {
     );
     same(
         client,
-        insert().on_conflict(Conflict::on(["id"]).index_where(id().gt(0)).set_excluded("score")),
+        insert().on_conflict(Conflict::on(["id"]).index_where(Expr::column("id").gt(0)).set_excluded("score")),
         &format!("{written} (id) DO UPDATE SET score = 7"),
     );
     same(

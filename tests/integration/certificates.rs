@@ -23,9 +23,7 @@ fn secure_cluster(key: &str) -> (Cluster, tempfile::TempDir) {
     let [cert, key] =
         ["server.crt", "server.key"].map(|name| std::fs::read_to_string(folder.path().join(name)).unwrap());
     let cluster = Cluster::start(&["ssl=on"], &[("server.crt", &cert), ("server.key", &key)]);
-    cluster
-        .admin()
-        .ok("SET password_encryption = 'scram-sha-256'; CREATE ROLE sam LOGIN PASSWORD 'hunter2' IN ROLE by_scram");
+    cluster.admin().ok("CREATE ROLE sam LOGIN PASSWORD 'hunter2' IN ROLE by_scram");
     (cluster, folder)
 }
 
@@ -54,6 +52,10 @@ fn certificates_are_accepted_and_refused_as_libpq_does() {
                 .args(["-XAtw", &format!("{upstream} dbname=postgres"), "-c", USES_TLS])
                 .env("HOME", home)
                 .current_dir(&folder);
+            // An older libpq takes the home folder from the user database.
+            if std::path::Path::new(home).exists() {
+                libpq.env("PGSSLCRL", ".postgresql/root.crl");
+            }
             let directly = String::from_utf8(libpq.output().unwrap().stdout).unwrap();
             let mut command = arelay();
             command.env("HOME", home).current_dir(&folder);

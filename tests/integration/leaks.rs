@@ -57,7 +57,7 @@ fn a_generated_tenant_is_checked() {
             "INSERT INTO docs (id) SELECT 3",
             r#"INSERT INTO docs VALUES (1, '{"t": 1}') ON CONFLICT (id) DO UPDATE SET doc = '{"t": 2}'"#,
             r#"MERGE INTO docs USING (SELECT) s ON true WHEN MATCHED THEN UPDATE SET (id, doc) = (SELECT 1, '{"t": 2}'::jsonb)"#,
-        ] {
+        ].into_iter().filter(|sql| crate::support::is_known_to_server(sql)) {
             trial.fails(sql, "42501");
         }
         assert_eq!(trial.bound("INSERT INTO docs VALUES (3, $1, DEFAULT)", &[Some(r#"{"t": 1}"#)]).code(), "");
@@ -116,6 +116,9 @@ fn a_mask_holds_in_every_scope_of_a_write() {
             "WITH w AS (UPDATE authors SET name = name WHERE id = 1 RETURNING email::text) SELECT email FROM w";
         assert_eq!(trial.value(around), "a***");
         let merge = "MERGE INTO authors USING (SELECT 9 AS id, 'x' AS email) s ON s.id = authors.id";
+        if trial.version() < 15 {
+            return;
+        }
         trial.ok(&format!("{merge} WHEN NOT MATCHED THEN INSERT VALUES (id, 1, email)"));
         if trial.version() >= 17 {
             trial.ok(&format!(

@@ -29,7 +29,7 @@ fn a_mask_that_is_saved_back_leaves_the_value() {
             "INSERT INTO authors SELECT * FROM authors ON CONFLICT (id) DO UPDATE SET email = excluded.email",
             "MERGE INTO authors a USING authors b ON a.id = b.id WHEN MATCHED THEN UPDATE SET email = b.email",
             "WITH saved AS (UPDATE authors SET email = lower('A***') WHERE id = 1) SELECT 1",
-        ] {
+        ].into_iter().filter(|sql| crate::support::is_known_to_server(sql)) {
             trial.ok(sql);
             assert_eq!(trial.stored(EMAILS), REAL, "{sql}");
         }
@@ -132,8 +132,11 @@ fn a_null_tenant_is_filled() {
         );
         trial.ok("INSERT INTO posts (id, tenant_id) VALUES (9, NULL)");
         trial.ok("INSERT INTO posts (id, tenant_id) SELECT * FROM unnest('{10}'::int[], '{NULL}'::bigint[])");
-        trial
-            .ok("MERGE INTO posts USING (SELECT 11 AS id) s ON false WHEN NOT MATCHED THEN INSERT VALUES (s.id, NULL)");
+        if trial.version() >= 15 {
+            trial.ok(
+                "MERGE INTO posts USING (SELECT 11 AS id) s ON false WHEN NOT MATCHED THEN INSERT VALUES (s.id, NULL)",
+            );
+        }
         trial.ok("INSERT INTO posts VALUES (11, NULL) ON CONFLICT (id) DO UPDATE SET tenant_id = excluded.tenant_id");
         trial.fails("UPDATE posts SET tenant_id = NULL", "42501");
         assert_eq!(trial.stored("SELECT tenant_id FROM posts WHERE id > 6"), "1,1,1,1,1");
@@ -159,7 +162,10 @@ fn an_ignored_column_shifts_nothing() {
                 "INSERT INTO archive (id, tenant_id, name, email, deleted_at) TABLE authors",
                 "MERGE INTO archive USING authors a ON false WHEN NOT MATCHED THEN INSERT VALUES (a.*)",
                 "WITH touched AS (UPDATE authors SET id = id RETURNING *) INSERT INTO archive SELECT * FROM touched",
-            ] {
+            ]
+            .into_iter()
+            .filter(|sql| crate::support::is_known_to_server(sql))
+            {
                 trial.ok(sql);
                 assert_eq!(
                     trial.stored("WITH taken AS (DELETE FROM archive RETURNING *) TABLE taken ORDER BY id"),

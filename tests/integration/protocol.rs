@@ -97,7 +97,8 @@ fn a_refusal_waits_its_turn() {
 fn notices_and_notifications_arrive() {
     let mut pair = Pair::new();
     assert_eq!(pair.query("DO $$ BEGIN RAISE NOTICE 'hello'; END $$").shape(), "NCZ");
-    assert_eq!(pair.sides[1].query("SET DateStyle = German").shape(), "CSZ");
+    let shape = if crate::support::server().version() >= 14 { "CSZ" } else { "SCZ" };
+    assert_eq!(pair.sides[1].query("SET DateStyle = German").shape(), shape);
     let mut listener = pair.proxy.connect();
     listener.ok("LISTEN news");
     pair.proxy.connect().ok("NOTIFY news, 'extra'");

@@ -36,7 +36,7 @@ static SECURE: LazyLock<(Cluster, Certificates)> = LazyLock::new(|| {
     let cluster = Cluster::start(&["ssl=on"], &[("server.crt", &certificates.cert), ("server.key", &certificates.key)]);
     cluster.admin().ok("CREATE ROLE sam LOGIN PASSWORD 'hunter2' IN ROLE by_scram; CREATE ROLE pat LOGIN PASSWORD 'hunter2' IN ROLE by_password;
         CREATE ROLE tess LOGIN PASSWORD 'hunter2' IN ROLE needs_tls; CREATE ROLE old LOGIN PASSWORD 'hunter2' VALID UNTIL '2001-01-01';
-        CREATE ROLE finder LOGIN PASSWORD 'hunter2' IN ROLE by_scram, pg_read_all_data;
+        CREATE ROLE finder LOGIN PASSWORD 'hunter2' IN ROLE by_scram; GRANT SELECT ON pg_shadow TO finder;
         SET password_encryption = md5; CREATE ROLE meg LOGIN PASSWORD 'hunter2' IN ROLE by_md5");
     (cluster, certificates)
 });

@@ -38,7 +38,7 @@ fn copy_options_in_any_spelling() {
 #[test]
 fn names_that_need_quotes() {
     let schema =
-        one_tenant(r#"CREATE FUNCTION f("userId" int, "order" int DEFAULT 0) RETURNS int LANGUAGE sql RETURN $1"#);
+        one_tenant(r#"CREATE FUNCTION f("userId" int, "order" int DEFAULT 0) RETURNS int LANGUAGE sql AS 'SELECT $1'"#);
     in_both_protocols(
         &schema,
         "chain = ['prefix_schema', 'tenant']\nmiddleware.prefix_schema.schemas = ['public']",

@@ -51,10 +51,11 @@ impl Refusal {
     /// only the server can make, in a branch of `CASE`.
     ///
     /// SQL has no RAISE. `set_config` is volatile, so it is not evaluated early, and its error quotes the
-    /// name that it was given in every language.
+    /// name that it was given in every language. Version 13 would take a name with a dot, so each is written as `^`.
     pub fn raise(&self) -> Expr {
         let texts = [self.middleware.as_deref(), Some(&self.message), self.hint.as_deref()];
-        let [middleware, message, hint] = texts.map(|text| text.unwrap_or_default().replace('|', "/"));
+        let [middleware, message, hint] =
+            texts.map(|text| text.unwrap_or_default().replace(['|', '^'], "/").replace('.', "^"));
         let name = format!("{RAISED}{}|{middleware}|{message}|{hint}|", self.code);
         call("pg_catalog.set_config", [name.into(), "".into(), Expr::from(true)])
     }
@@ -72,7 +73,7 @@ impl Refusal {
         let wanted = parts.next()?;
         let code =
             ["42501", "0A000", "22023", "23001", "23502", "23503", "54000"].into_iter().find(|code| *code == wanted)?;
-        let mut next = || parts.next().filter(|part| !part.is_empty()).map(str::to_owned);
+        let mut next = || parts.next().filter(|part| !part.is_empty()).map(|part| part.replace('^', "."));
         Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
     }
 }

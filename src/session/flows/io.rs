@@ -43,7 +43,8 @@ impl Session {
         self.registration.listen(context.waker());
         loop {
             // A cancel that is on its way must not hit the statement after the one that it was for.
-            if self.server.has_output() && !self.registration.is_cancelling() {
+            let waits_for_batch = reads == Reads::Both && self.server.is_corked();
+            if self.server.has_output() && !self.registration.is_cancelling() && !waits_for_batch {
                 self.server.try_send(context);
             }
             if self.client.try_send(context).is_err() {
@@ -172,6 +173,7 @@ impl Session {
 
     /// Waits until the server has answered all that it was sent.
     pub(super) async fn drain(&mut self) -> Flow {
+        self.server.uncork();
         while !self.server.is_settled() {
             if self.has_open_batch() {
                 frontend::flush(self.server.output());

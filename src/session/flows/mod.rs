@@ -101,6 +101,7 @@ impl Session {
             b'S' if body.is_empty() => self.on_sync(frame).await,
             b'H' if body.is_empty() => {
                 self.server.output().extend_from_slice(frame);
+                self.server.uncork();
                 Ok(())
             }
             _ => Err(Stop::fatal("08P01", "invalid message format")),

@@ -3,6 +3,7 @@
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 
+use crate::catalog::SET_BY_LOOKUP;
 use crate::lock;
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::{self, HEADER, Reader};
@@ -150,11 +151,18 @@ impl Session {
         let mut reader = Reader(protocol::body(frame));
         let (name, value) = reader.text().zip(reader.text()).ok_or_else(Stop::out_of_step)?;
         let value = String::from_utf8_lossy(value);
+        let own = self.server.owed().oldest().filter(|expect| expect.to == To::Proxy).map(|expect| expect.kind);
+        // Version 13 reports at once what a query of the proxy's sets and then puts back.
+        if own == Some(Kind::Execute) && SET_BY_LOOKUP.iter().any(|setting| setting.as_bytes() == name) {
+            return Ok(());
+        }
         if name == b"application_name" {
             self.state.set_application_name(&value);
         } else {
             self.server.text_rules_mut().on_setting(name, &value);
-            self.forget_facts();
+            if own.is_none() {
+                self.forget_facts();
+            }
         }
         self.client.send(frame);
         Ok(())

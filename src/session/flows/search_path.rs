@@ -28,6 +28,7 @@ impl Session {
         match wanted {
             Some(wanted) if is_first && run.source.may_need_own_transaction() => {
                 self.server.send_apart(&LocalPath::session_setting(&wanted));
+                self.server.cork();
                 self.server.search_path().set_for_session(wanted);
                 None
             }

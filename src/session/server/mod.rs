@@ -40,6 +40,8 @@ pub struct ServerConnection {
     has_said_goodbye: bool,
     /// Nothing of the open batch has left the buffer, so it can still be taken back.
     is_retractable: bool,
+    /// The open batch is not sent before the client has ended or flushed it.
+    is_corked: bool,
     own_replies: Option<Box<OwnReplies>>,
     text_rules: TextRules,
     copies: Copies,
@@ -60,6 +62,7 @@ impl ServerConnection {
             is_copying: false,
             has_said_goodbye: false,
             is_retractable: false,
+            is_corked: false,
             own_replies: None,
             text_rules: TextRules::default(),
             copies: Copies::default(),
@@ -153,6 +156,7 @@ impl ServerConnection {
     }
 
     pub fn expect(&mut self, expect: Expect) {
+        self.is_corked &= !expect.kind.ends_batch();
         self.owed.push(expect);
     }
 
@@ -175,6 +179,19 @@ impl ServerConnection {
         self.send_question(&self.encoding().encode_lossy(sql), &Question::default(), To::Nobody);
         frontend::sync(self.output());
         self.expect(Expect::new(Kind::Sync, To::Nobody));
+    }
+
+    /// A pooler gives a connection away between two batches, unless it has the second whole when the first ends.
+    pub fn cork(&mut self) {
+        self.is_corked = true;
+    }
+
+    pub fn uncork(&mut self) {
+        self.is_corked = false;
+    }
+
+    pub fn is_corked(&self) -> bool {
+        self.is_corked && !self.is_full()
     }
 
     pub fn say_goodbye(&mut self) {

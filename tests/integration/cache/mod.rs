@@ -197,6 +197,9 @@ fn writes(store: Store) {
         (query("INSERT INTO users VALUES (2)"), false),
         (query("TRUNCATE users CASCADE"), false),
     ] {
+        if !crate::support::is_known_to_server(&String::from_utf8_lossy(&bytes)) {
+            continue;
+        }
         lists.iter().for_each(|list| drop(pair.same(list, "Z")));
         assert_eq!(pair.same(&bytes, "Z").code(), "", "{}", bytes.escape_ascii());
         assert_eq!(lists.each_ref().map(|list| is_hit(&mut pair, list)), [stays; 4], "{}", bytes.escape_ascii());

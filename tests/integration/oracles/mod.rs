@@ -48,19 +48,30 @@ pub struct Setup<'a> {
     pub contents: &'a str,
 }
 
+/// Before `security_invoker`, a view reads with the rights of the tests' user if that is its owner.
+fn for_server(sql: String) -> String {
+    if crate::support::server().version() >= 15 {
+        return sql;
+    }
+    let views = sql.split(" WITH (security_invoker)").filter_map(|before| before.rsplit_once("CREATE VIEW "));
+    let names = views.map(|(_, name)| name).filter(|name| !name.contains(' '));
+    let owners: String = names.map(|name| format!("; ALTER VIEW {name} OWNER TO app")).collect();
+    sql.replace(" WITH (security_invoker)", "").replace("SET (security_invoker)", "OWNER TO app") + &owners
+}
+
 impl Pair {
     pub fn new(layout: Layout, setup: Setup) -> Self {
         let shown = format!(
             "CREATE FUNCTION public.contents() RETURNS SETOF text SECURITY DEFINER LANGUAGE sql AS $${}$$",
             layout.spell(setup.contents)
         );
-        let schema = layout.spell(&format!("{}; {}", layout.blog(), setup.schema));
+        let schema = layout.spell(&for_server(format!("{}; {}", layout.blog(), setup.schema)));
         let plain = Database::new(&format!(
             "{schema}; RESET search_path; GRANT ALL ON ALL TABLES IN SCHEMA public TO app;
             GRANT ALL ON ALL SEQUENCES IN SCHEMA public TO app; {shown}; ANALYZE"
         ));
         let oracle = plain.twin();
-        oracle.run(&layout.spell(setup.oracle));
+        oracle.run(&layout.spell(&for_server(setup.oracle.to_owned())));
         let proxy = plain.proxy(&format!("strict = true\ncontext.tenant_id.default = '1'\n{}", setup.config));
         let sides = [oracle.direct_as("app"), proxy.connect_with(&[("user", "app")])];
         let contents = "SELECT public.contents()".to_owned();

@@ -16,7 +16,7 @@ fn pair(layout: Layout) -> Pair {
             CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN INSERT INTO audit VALUES ('{name}'); RETURN NEW; END$$;
             CREATE TRIGGER t AFTER INSERT ON orders FOR EACH ROW EXECUTE FUNCTION note();
             CREATE FUNCTION place() RETURNS text LANGUAGE sql AS $$SELECT min(status::text) FROM orders$$;
-            CREATE FUNCTION kind({}) RETURNS text LANGUAGE sql RETURN '{name}';
+            CREATE FUNCTION kind({}) RETURNS text LANGUAGE sql AS $$SELECT '{name}'::text$$;
             CREATE OPERATOR ### (RIGHTARG = {}, FUNCTION = kind);",
             name.len() * 1000,
             layout.storage("orders", "id"),

@@ -7,6 +7,7 @@ mod trial;
 pub mod wire;
 
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use self::pooler::Pooler;
@@ -35,10 +36,17 @@ pub fn eventually(what: &str, mut test: impl FnMut() -> bool) {
 
 /// The statements of scoping.sql.
 pub fn scoping_cases() -> Vec<&'static str> {
-    include_str!("../../cases/scoping.sql").lines().filter(|line| !line.is_empty() && !line.starts_with("--")).collect()
+    let lines = include_str!("../../cases/scoping.sql").lines();
+    lines.filter(|line| !line.is_empty() && !line.starts_with("--") && is_known_to_server(line)).collect()
 }
 
 /// A number from the environment, for longer runs than the usual.
 pub fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(name).map_or(usual, |value| value.parse().expect(name))
+}
+
+/// False for a MERGE where the tests' server is older than that.
+pub fn is_known_to_server(sql: &str) -> bool {
+    static HAS_MERGE: LazyLock<bool> = LazyLock::new(|| server().version() >= 15);
+    *HAS_MERGE || !sql.contains("MERGE INTO")
 }

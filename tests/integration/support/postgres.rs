@@ -109,6 +109,7 @@ impl Cluster {
             "max_connections=300",
             "max_prepared_transactions=5",
             "jit=off",
+            "password_encryption=scram-sha-256",
             "TimeZone=UTC",
             "autovacuum=off",
         ];

@@ -157,7 +157,9 @@ impl Expr {
 
     /// `extract(field FROM self)`.
     pub fn extract(self, field: &str) -> Expr {
+        // Before version 14 there is only the syntax, and no function by this name.
         call("pg_catalog.extract", [field.into(), self])
+            .change_call(|call| call.set_funcformat(pg::CoercionForm::CoerceSqlSyntax))
     }
 
     /// `OVER (window)`, for a call. Anything else is left as it is.

@@ -71,7 +71,9 @@ mod tests {
         let kinds = ["JOIN t ON a = ~", "LEFT JOIN t~ USING (a)", "CROSS JOIN (u JOIN v ON true) x~", "NATURAL JOIN w"];
         let chain: String = (0..100).map(|n| format!(" {}", kinds[n % 4].replace('~', &n.to_string()))).collect();
         let sql = format!("SELECT 1 FROM (t {chain}) j {chain} JOIN (SELECT FROM t {chain}) s ON true, t {chain}");
-        let mut node = parser::parse_one(&sql, Strings::Standard).unwrap();
-        assert_eq!(deparse(&node).unwrap().unwrap(), parser::deparse(&mut node).unwrap());
+        stacker::grow(crate::STACK_BYTES, || {
+            let mut node = parser::parse_one(&sql, Strings::Standard).unwrap();
+            assert_eq!(deparse(&node).unwrap().unwrap(), parser::deparse(&mut node).unwrap());
+        });
     }
 }
