@@ -192,11 +192,11 @@ def large_schema(program: str, server: Server) -> None:
             if name.startswith("all"):
                 for first in range(1, 10_001, 100):
                     client.run(query(" UNION ALL ".join(f"SELECT name FROM t{n}" for n in range(first, first + 100))))
-            while sum(times[1:]) < 6:
+            while sum(times[1:]) < (90 if name.startswith("all") else 6):
                 start = time.perf_counter()
                 client.run(query(make()))
                 times.append(time.perf_counter() - start)
-            first_time, later = times[0] * 1e3, [seconds * 1e3 for seconds in times[len(times) // 2 :]]
+            first_time, later = times[0] * 1e3, [seconds * 1e3 for seconds in times[-len(times) // 3 :]]
             print(
                 f"{name}: first {first_time:.0f} ms, then median {median(later):.2f},"
                 f" mean {sum(later) / len(later):.2f}, longest {max(later):.0f}"

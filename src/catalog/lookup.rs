@@ -16,6 +16,11 @@ use super::{Database, survey};
 static READ: LazyLock<String> = LazyLock::new(|| qualified(include_str!("lookup.sql")));
 static CHECK: LazyLock<String> = LazyLock::new(|| qualified(include_str!("check.sql")));
 
+/// In a large schema the server would compile these queries, which takes seconds where running them takes milliseconds.
+const WITHOUT_JIT: &str = "SELECT ARRAY[pg_catalog.set_config('arelay.outer_jit', pg_catalog.current_setting('jit'), true), \
+    pg_catalog.set_config('jit', 'off', true)]";
+const JIT_AS_BEFORE: &str = "SELECT pg_catalog.set_config('jit', pg_catalog.current_setting('arelay.outer_jit'), true)";
+
 const ROLES: &str = ", 'roles', (SELECT pg_catalog.sum(pg_catalog.hashtext(part)) FROM (
     SELECT pg_catalog.concat(oid, rolname, rolsuper, rolinherit) FROM pg_catalog.pg_roles
     UNION ALL SELECT pg_catalog.concat(roleid, ' ', member, ' ', xmin) FROM pg_catalog.pg_auth_members) parts(part))";
@@ -51,6 +56,7 @@ struct Vantage {
     has_ddl: bool,
     has_temporary_schema: bool,
     wholes: HashMap<String, Option<i64>>,
+    all: Option<i64>,
 }
 
 #[derive(Deserialize)]
@@ -102,7 +108,11 @@ struct Replies<'a>(std::slice::Iter<'a, Rows>);
 
 impl Replies<'_> {
     fn next<T: DeserializeOwned>(&mut self) -> Result<T, Refusal> {
-        let text = self.0.next().and_then(|result| result.rows.first()?.first()?.as_deref());
+        Self::read(self.0.next())
+    }
+
+    fn read<T: DeserializeOwned>(result: Option<&Rows>) -> Result<T, Refusal> {
+        let text = result.and_then(|result| result.rows.first()?.first()?.as_deref());
         serde_json::from_slice(text.unwrap_or_default())
             .map_err(|error| Refusal::new("XX000", format!("arelay cannot read the catalog: {error}")))
     }
@@ -122,18 +132,28 @@ impl Lookup {
         if !view.has_facts() {
             lookup.ask_facts(links);
         }
+        if lookup.wanted != Wanted::default() || !unread.stale.is_empty() || !lookup.surveys.is_empty() {
+            lookup.questions.push(question("settings", WITHOUT_JIT, Vec::new()));
+        }
         if lookup.wanted != Wanted::default() {
             lookup.ask_names(view);
         }
+        let mut all = String::new();
         if !unread.stale.is_empty() {
-            lookup.ask_stamps(view, unread.stale);
+            let sweep = view.sweep();
+            lookup.ask_stamps(unread.stale, sweep.marks);
+            if sweep.takes_all && !view.shares_nothing() {
+                all = format!(", 'all', \n{}", include_str!("all_stamp.sql"));
+            }
         }
         lookup.questions.extend(lookup.surveys.iter().map(survey::question));
         if lookup.reads_catalog() {
             let roles = if view.may_read_roles() && lookup.needed > 0 { ROLES } else { "" };
             let tables = if view.shared.has_faults() { TABLES } else { "" };
-            let sql = include_str!("vantage.sql").replace("{wholes}", &format!("{roles} {tables}"));
+            let sql =
+                include_str!("vantage.sql").replace("{wholes}", &format!("{roles} {tables}")).replace("{all}", &all);
             lookup.questions.push(question("snapshot", &qualified(&sql), Vec::new()));
+            lookup.questions.push(question("settings", JIT_AS_BEFORE, Vec::new()));
         }
         lookup
     }
@@ -167,10 +187,10 @@ impl Lookup {
         self.questions.push(question("catalog", &READ, vec![lists]));
     }
 
-    fn ask_stamps(&mut self, view: &View, stale: Vec<Arc<Mark>>) {
+    fn ask_stamps(&mut self, stale: Vec<Arc<Mark>>, further: Vec<Arc<Mark>>) {
         let mut seen: HashSet<_> = stale.iter().map(Arc::as_ptr).collect();
         self.marks = stale;
-        self.marks.extend(view.worth_checking().into_iter().filter(|mark| seen.insert(Arc::as_ptr(mark))));
+        self.marks.extend(further.into_iter().filter(|mark| seen.insert(Arc::as_ptr(mark))));
         let item = |Name { namespace, schema, name }: &Name| {
             serde_json::json!([if *namespace == Namespace::Relations { "r" } else { "f" }, schema, name])
         };
@@ -189,7 +209,9 @@ impl Lookup {
         if !self.reads_catalog() {
             return Ok(false);
         }
-        let vantage: Vantage = Replies(results[results.len().saturating_sub(1)..].iter()).next()?;
+        // The first and the last only change a setting.
+        let (_, _) = (replies.0.next(), replies.0.next_back());
+        let vantage: Vantage = Replies::read(replies.0.next_back())?;
         let age = Duration::try_from_secs_f64(vantage.seconds_old.unwrap_or(0.0)).unwrap_or_default();
         let as_of = self.asked.min(Moment::now().minus(age));
         // A function has made the session's first temporary table, so its names mean more than was asked about.
@@ -201,6 +223,9 @@ impl Lookup {
         if !vantage.has_ddl {
             for (what, stamp) in &vantage.wholes {
                 has_changed |= view.shared.confirm_whole(what, *stamp, as_of);
+            }
+            if let Some(stamp) = vantage.all.filter(|_stamp| as_of == self.asked) {
+                view.shared.confirm_all(stamp, as_of);
             }
         }
         let is_private = vantage.has_ddl || (as_of < self.asked && as_of < view.shared.changed());

@@ -18,6 +18,8 @@
     UNION ALL
     SELECT pg_catalog.concat(w.oid, ' ', w.xmin) FROM pg_catalog.pg_rewrite w WHERE w.ev_class = c.oid
     UNION ALL
+    SELECT pg_catalog.concat(y.oid, ' ', y.xmin) FROM pg_catalog.pg_policy y WHERE y.polrelid = c.oid AND c.relrowsecurity
+    UNION ALL
     SELECT pg_catalog.concat(other.version, ' ',
         (SELECT pg_catalog.concat(r.relnamespace::pg_catalog.regnamespace, r.relname) FROM pg_catalog.pg_class r WHERE r.oid = other.relation),
         CASE WHEN other.numbers IS NOT NULL THEN ARRAY(

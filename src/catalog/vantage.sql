@@ -10,5 +10,5 @@ SELECT pg_catalog.convert_to(pg_catalog.json_build_object(
     'has_temporary_schema', pg_catalog.pg_my_temp_schema() <> 0,
     'wholes', pg_catalog.json_build_object('schemas', (
         SELECT pg_catalog.sum(pg_catalog.hashtext(pg_catalog.concat(n.oid, ' ', n.xmin))) FROM pg_catalog.pg_namespace n
-        WHERE NOT pg_catalog.starts_with(n.nspname, 'pg_t')) {wholes} )
+        WHERE NOT pg_catalog.starts_with(n.nspname, 'pg_t')) {wholes} ) {all}
 )::pg_catalog.text, 'UTF8')

@@ -78,6 +78,16 @@ fn a_fault_comes_and_goes_with_ddl_elsewhere() {
 }
 
 #[test]
+fn reading_the_catalog_leaves_the_sessions_settings_alone() {
+    in_both_protocols(BLOG, "chain = ['tenant']", |trial| {
+        trial.ok("BEGIN");
+        trial.client.ok("SET LOCAL jit = on; SET LOCAL DateStyle = German");
+        assert!(!trial.ok("TABLE posts").shape().contains('S'));
+        assert_eq!(trial.client.value("SHOW jit; SHOW DateStyle; SHOW quote_all_identifiers"), "on,German, DMY,off");
+    });
+}
+
+#[test]
 fn checks_are_few() {
     let cluster = Cluster::start(&["log_statement=all"], &[]);
     let database = cluster.database(BLOG);
@@ -91,6 +101,30 @@ fn checks_are_few() {
     }
     let checks = cluster.daemon.log().matches("arelay: changes").count() as u64;
     assert!((1..=2 + 2 * started.elapsed().as_secs()).contains(&checks), "{checks}");
+}
+
+#[test]
+fn many_tables_in_use_are_confirmed_together() {
+    let cluster = Cluster::start(&["log_statement=all"], &[]);
+    let tables: String = (0..600).map(|number| format!("CREATE TABLE t{number} (owner int);")).collect();
+    let database = cluster.database(&format!("{tables} INSERT INTO t7 VALUES (1), (2)"));
+    let proxy = database.proxy(TENANT);
+    let mut client = proxy.connect();
+    let all = (0..600).map(|number| format!("SELECT owner FROM t{number}")).collect::<Vec<_>>().join(" UNION ALL ");
+    for _ in 0..3 {
+        assert_eq!(client.rows(&all).len(), 2);
+        sleep(PROMISE);
+    }
+    let checks = || cluster.daemon.log().matches("arelay: changes").count();
+    let (before, started) = (checks(), std::time::Instant::now());
+    for number in 0..100 {
+        client.ok(&format!("TABLE t{number}"));
+    }
+    assert!(checks() - before <= 2 + 2 * started.elapsed().as_secs() as usize);
+    database.run("ALTER TABLE t7 RENAME owner TO tenant_id");
+    sleep(PROMISE);
+    client.ok("TABLE t1");
+    assert_eq!(client.rows("TABLE t7"), ["1"]);
 }
 
 #[test]

@@ -28,8 +28,9 @@ use crate::{Flaw, Survey};
 const MOST_NAMES: usize = 200_000;
 const MOST_INSPECTIONS: usize = 1000;
 
-/// A check covers what its statement needs, and up to so many other names that were in use lately.
-const MOST_FURTHER_CHECKS: usize = 1000;
+/// While no more names than this were in use lately, a sweep checks each. Past that, one stamp of the whole catalog is
+/// cheaper.
+const MOST_SWEPT_BY_NAME: usize = 1000;
 const LATELY: Duration = Duration::from_secs(30);
 
 /// A client's mistakes must not make the server describe its tables without pause.
@@ -46,6 +47,8 @@ pub struct Catalog {
     marked: SharedMoment,
     /// When a session last took it upon itself to check early.
     claimed: SharedMoment,
+    /// When a check last went beyond the names of its statement.
+    swept: SharedMoment,
     /// Grows when the faults in a middleware's options are others than before.
     faults_version: AtomicU64,
 }
@@ -55,6 +58,8 @@ struct Known {
     entries: HashMap<Name, Entry>,
     /// The stamps of what has no name, such as the list of schemas.
     wholes: HashMap<String, (Option<i64>, Moment)>,
+    /// The stamp of the whole catalog, and a time by which it had that.
+    all: Option<(i64, Moment)>,
     surveys: HashMap<Survey, (Pairs, Moment)>,
     /// By the id of each link that has been inspected.
     inspections: HashMap<u32, Inspected>,
@@ -70,6 +75,12 @@ struct Inspected {
     flaws: Arc<[Flaw]>,
     basis: Basis,
     at: Moment,
+}
+
+pub struct Sweep {
+    pub marks: Vec<Arc<Mark>>,
+    /// Whether to ask for the stamp of the whole catalog.
+    pub takes_all: bool,
 }
 
 /// What a name stands for.
@@ -108,9 +119,9 @@ pub struct Found {
 impl Default for Catalog {
     fn default() -> Self {
         static IDS: AtomicU64 = AtomicU64::new(1);
-        let [doubted, changed, marked, claimed] = Default::default();
+        let [doubted, changed, marked, claimed, swept] = Default::default();
         let (id, faults_version) = (IDS.fetch_add(1, Relaxed), AtomicU64::new(0));
-        Self { id, known: RwLock::default(), doubted, changed, marked, claimed, faults_version }
+        Self { id, known: RwLock::default(), doubted, changed, marked, claimed, swept, faults_version }
     }
 }
 
@@ -218,16 +229,40 @@ impl Catalog {
         self.marked.advance(Moment::now());
     }
 
-    /// What inspections rest on and what was used lately, unless it has been confirmed since `recent`.
-    fn worth_checking(&self, recent: Moment) -> Vec<Arc<Mark>> {
-        let (known, lately) = (self.read(), Moment::now().minus(LATELY));
+    /// What to check beside a statement's own names. Those that were confirmed since `recent` are left out.
+    fn sweep(&self, recent: Moment, due: Moment) -> Sweep {
+        let (known, now) = (self.read(), Moment::now());
         let is_due = |mark: &&Arc<Mark>| mark.confirmed.get() < recent && !mark.is_outdated();
-        let marks = known.entries.values().map(|entry| &entry.mark);
-        let mut used: Vec<_> = marks.filter(is_due).filter(|mark| mark.used.get() > lately).collect();
-        used.sort_by_cached_key(|mark| std::cmp::Reverse(mark.used.get()));
-        used.truncate(MOST_FURTHER_CHECKS);
         let inspected = known.inspections.values().flat_map(|inspected| inspected.basis.marks());
-        inspected.filter(is_due).chain(used).cloned().collect()
+        let mut sweep = Sweep { marks: inspected.filter(is_due).cloned().collect(), takes_all: false };
+        let last = self.swept.get();
+        if last >= recent {
+            return sweep;
+        }
+        let marks = known.entries.values().map(|entry| &entry.mark);
+        let used: Vec<_> =
+            marks.filter(|mark| mark.used.get() > now.minus(LATELY)).take(MOST_SWEPT_BY_NAME + 1).collect();
+        if used.len() <= MOST_SWEPT_BY_NAME {
+            sweep.marks.extend(used.into_iter().filter(is_due).cloned());
+        } else if last < due {
+            sweep.takes_all = true;
+        } else {
+            return sweep;
+        }
+        self.swept.advance(now);
+        sweep
+    }
+
+    /// While the stamp of the whole stays the same, each name that was confirmed under it stays so.
+    pub fn confirm_all(&self, stamp: i64, as_of: Moment) {
+        let known = &mut *self.write();
+        let Some((_, since)) = known.all.filter(|(old, _)| *old == stamp) else {
+            known.all = Some((stamp, Moment::now()));
+            return;
+        };
+        for entry in known.entries.values().filter(|entry| entry.mark.confirmed.get() >= since) {
+            entry.mark.confirmed.advance(as_of);
+        }
     }
 
     fn keep_inspection(&self, link: u32, new: Inspected) {

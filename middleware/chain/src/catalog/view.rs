@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arelay_arel::{Dialect, Schema, SearchPath, TableName};
 
-use super::{Basis, Catalog, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Stamped, Wanted};
+use super::{Basis, Catalog, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Stamped, Sweep, Wanted};
 use crate::inspection::Pairs;
 use crate::{Flaw, Link, Survey};
 
@@ -368,9 +368,9 @@ impl View {
             && self.shared.claimed.advance(self.demands.started) < self.demands.recent
     }
 
-    /// The names to check along with those that a statement needs.
-    pub fn worth_checking(&self) -> Vec<Arc<Mark>> {
-        self.layer("").worth_checking(self.demands.recent)
+    /// What to check along with the names that a statement needs.
+    pub fn sweep(&self) -> Sweep {
+        self.layer("").sweep(self.demands.recent, self.demands.due)
     }
 
     /// True if the stamp shows a change.
