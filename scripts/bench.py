@@ -14,8 +14,8 @@ from statistics import median
 from typing import NamedTuple
 
 from client import Client, parsed, query
-from servers import PG_BIN, ROOT, Server, arelay, folder, pgbouncer, postgres
-from workloads import CACHE, FILTERS, MASKED, POLICIES, WORKLOADS, Lists, Script, even_rows, spelled
+from servers import PG_BIN, ROOT, Server, arelay, delayed, folder, pgbouncer, postgres, store
+from workloads import CACHE_WORKLOADS, FILTERS, MASKED, POLICIES, WARM_UP, WORKLOADS, Lists, Script, even_rows, spelled
 
 # Short turns lie close together, so what else the machine does weighs alike on each target.
 TURN_SECONDS = 0.3
@@ -92,6 +92,26 @@ def compare(workload: Script | Lists, targets: dict[str, Server], rounds: int) -
         print(f"  {name:12}{spent:6.1f} us CPU; x PgBouncer: CPU {cpu:.2f}, time {waited:.2f}; throughput {rate:.2f} x direct")
     if "other build" in runs:
         print(f"  CPU {median(a.cpu / b.cpu for a, b in zip(runs['arelay'], runs['other build'])):.2f} x the other build")
+
+
+def compare_stores(program: str, server: Server, workload: Script, rounds: int) -> None:
+    def counts(proxy: Server) -> list[float]:
+        return [proxy.metric(f"arelay_cache_{name}") for name in ("hits", "misses", "bypasses")]
+
+    with ExitStack() as stack:
+        place, proxies = stack.enter_context(folder()), {}
+        for kind in ("memory", "redis", "memcached"):
+            config = f"{workload.config}\nmiddleware.cache.store = '{stack.enter_context(store(kind))}'"
+            proxies[kind] = stack.enter_context(arelay(program, server, config))
+            with closing(Client(proxies[kind].port)) as client:
+                client.run(query(WARM_UP))
+        before = {kind: counts(proxy) for kind, proxy in proxies.items()}
+        turns = {name: pgbench(workload, target, True, place) for name, target in ({"direct": server} | proxies).items()}
+        runs = [{name: turn() for name, turn in turns.items()} for _ in range(rounds)]
+        for kind, proxy in proxies.items():
+            hits, *others = (now - then for now, then in zip(counts(proxy), before[kind]))
+            rate, cpu = median(run["direct"].time / run[kind].time for run in runs), median(run[kind].cpu for run in runs)
+            print(f"  {kind:12}{cpu:6.1f} us CPU; throughput {rate:.2f} x direct; hit rate {hits / (hits + sum(others)):.1%}")
 
 
 def transfers(bouncer: Server, proxy: Server) -> None:
@@ -220,10 +240,13 @@ def main() -> None:
                     name: stack.enter_context(arelay(program, server, workload.config)) for name, program in programs.items()
                 }
                 compare(workload, {"direct": server, "PgBouncer": bouncer} | proxies, options.rounds)
-                if workload.config == CACHE:
-                    counts = [proxies["arelay"].metric(f"arelay_cache_{name}") for name in ("hits", "misses", "bypasses")]
-                    print(f"  hit rate {counts[0] / sum(counts):.1%}")
             server.psql("-c", "TRUNCATE events")
+        for cached in (cached for cached in CACHE_WORKLOADS if re.search(options.only, cached.name)):
+            print(cached.name)
+            compare_stores(options.program, server, cached, options.rounds)
+            print("  with 1 ms of delay to the server")
+            with delayed(server) as far:
+                compare_stores(options.program, far, cached, options.rounds // 2)
         if re.search(options.only, "transfers"):
             with arelay(options.program, server, POLICIES) as proxy:
                 transfers(bouncer, proxy)

@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import urllib.request
@@ -98,6 +99,40 @@ def pgbouncer(upstream: Server, mode: str) -> Iterator[Server]:
         )
         with running([which("pgbouncer") or "/usr/sbin/pgbouncer", "pgbouncer.ini"], place, port, NOBODY) as server:
             yield server
+
+
+@contextmanager
+def delayed(upstream: Server) -> Iterator[Server]:
+    with folder() as place:
+        port = free_port()
+        command = [sys.executable, str(ROOT / "scripts/delay.py"), str(port), str(upstream.port)]
+        with running(command, place, port, None) as server:
+            yield server
+
+
+@contextmanager
+def store(kind: str) -> Iterator[str]:
+    """Gives the URL of a store for the cache."""
+    if kind == "memory":
+        yield kind
+        return
+    port = free_port()
+    commands = {
+        "redis": ["redis-server", "--port", str(port), "--bind", "127.0.0.1", "--save", ""],
+        "memcached": ["memcached", "-p", str(port), "-l", "127.0.0.1", "-U", "0"],
+    }
+    with folder() as place, subprocess.Popen(commands[kind], cwd=place, stdout=subprocess.DEVNULL, user=NOBODY) as process:
+        try:
+            while process.poll() is None and not is_listening(port):
+                time.sleep(0.05)
+            yield f"{kind}://127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @contextmanager

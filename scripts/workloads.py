@@ -43,6 +43,7 @@ SWITCHING = f"\\set t random(1, 10000)\nBEGIN;\nSELECT set_config('arelay.tenant
 SKEWED = "\\set id random_zipfian(1, 20000, 1.1)\n\\set sender 1 + :id % 1000\n"
 READ = "SELECT id, body FROM messages WHERE sender_id = :sender ORDER BY id DESC LIMIT 10"
 WRITE = "UPDATE messages SET body = 'changed' WHERE id = :id"
+WARM_UP = "".join(f"{READ.replace(':sender', str(sender))};" for sender in range(1, 1001))
 MIXED = f"\\set turn random(1, 100)\n\\if :turn <= 5\n{WRITE};\n\\else\n{READ};\n\\endif"
 
 
@@ -131,6 +132,9 @@ WORKLOADS: list[Script | Lists] = [
     Lists("bulk INSERT, some nulls", mixed_rows, 80),
     Lists("bulk INSERT, one shape", lambda _random, _rewrites: query(even_rows(1000)), 80),
     Lists("bulk INSERT, parameters", bound_rows, 40),
+]
+
+CACHE_WORKLOADS = [
     Script("cache, reads", SKEWED + READ, "prepared", CACHE),
     Script("cache, 5% writes", SKEWED + MIXED, "prepared", CACHE),
 ]

@@ -47,6 +47,27 @@ WITH RECURSIVE asked AS (
         UNION ALL SELECT statistics, 0 FROM pg_catalog.unnest('{2619,3429}'::pg_catalog.oid[]) statistics
         WHERE pg_catalog.strpos(r.ev_action::pg_catalog.text, pg_catalog.concat(':relid ', statistics, ' ')) > 0
     ) d
+), volatiles AS NOT MATERIALIZED (
+    -- A function that is not volatile itself can call one that is.
+    SELECT p.oid, p.proname FROM pg_catalog.pg_proc p WHERE p.oid > 16383 AND (p.provolatile = 'v' OR p.prolang > 13 AND EXISTS (
+        SELECT FROM pg_catalog.pg_proc v WHERE v.oid > 16383 AND v.provolatile = 'v' AND v.prolang > 13 AND (
+            pg_catalog.strpos(pg_catalog.lower(p.prosrc), pg_catalog.concat(pg_catalog.lower(v.proname), '(')) > 0
+            OR v.oid = ANY (ARRAY(SELECT d.refobjid FROM pg_catalog.pg_depend d WHERE d.classid = 1255 AND d.objid = p.oid)))))
+), calls AS MATERIALIZED (
+    SELECT f.oid AS owner, part.on_read, v.proname FROM found f, LATERAL (
+        SELECT 2618, r.oid, r.ev_type = '1' FROM pg_catalog.pg_rewrite r WHERE r.ev_class = f.oid
+        UNION ALL SELECT 3256, y.oid, true FROM pg_catalog.pg_policy y WHERE y.polrelid = f.oid
+        UNION ALL SELECT 2604, d.oid, false FROM pg_catalog.pg_attrdef d WHERE d.adrelid = f.oid
+        UNION ALL SELECT 2606, k.oid, false FROM pg_catalog.pg_constraint k WHERE k.conrelid = f.oid AND k.contype = 'c'
+        UNION ALL SELECT own.class, own.id, false FROM pg_catalog.pg_attribute a, LATERAL (
+                SELECT 1247, a.atttypid UNION ALL SELECT 2606, k.oid FROM pg_catalog.pg_constraint k WHERE k.contypid = a.atttypid
+            ) own(class, id) WHERE a.attrelid = f.oid AND a.atttypid > 16383
+    ) part(class, id, on_read), LATERAL (
+        SELECT CASE WHEN d.refclassid = 1255 THEN d.refobjid
+            ELSE (SELECT o.oprcode::pg_catalog.oid FROM pg_catalog.pg_operator o WHERE o.oid = d.refobjid) END
+        FROM pg_catalog.pg_depend d WHERE d.classid = part.class::pg_catalog.oid AND d.objid = part.id
+            AND d.refclassid = ANY ('{1255,2617}') OFFSET 0
+    ) called(id), LATERAL (SELECT v.proname FROM volatiles v WHERE v.oid = called.id OFFSET 0) v
 ), keys AS NOT MATERIALIZED (
     SELECT k.*, ARRAY(
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
@@ -112,6 +133,8 @@ WITH RECURSIVE asked AS (
         -- An array's items are evaluated in order, so the settings are neutral for the second, and then the client's again.
         (ARRAY[(SELECT pg_catalog.min(pg_catalog.set_config(name, neutral, true)) FROM settings WHERE c.oid > 0), pg_catalog.json_build_object(
             'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attisdropped),
+            'read_calls', ARRAY(SELECT DISTINCT proname FROM calls WHERE owner = c.oid AND on_read ORDER BY 1),
+            'write_calls', ARRAY(SELECT DISTINCT proname FROM calls WHERE owner = c.oid AND NOT on_read ORDER BY 1),
             'branches', ARRAY(
                 SELECT name FROM named WHERE oid = ANY (ARRAY(
                     SELECT h.inhrelid FROM pg_catalog.pg_inherits h WHERE h.inhparent = c.oid AND (c.relkind <> 'p'
@@ -120,6 +143,7 @@ WITH RECURSIVE asked AS (
                 SELECT pg_catalog.json_build_object(
                     'name', a.attname, 'is_always_identity', a.attidentity = 'a',
                     'category', (SELECT t.typcategory FROM pg_catalog.pg_type t WHERE t.oid = a.plain),
+                    'described', pg_catalog.json_build_array(a.attlen, a.modifier),
                     'length', CASE WHEN a.plain = 1043 AND a.modifier > 4 THEN pg_catalog.int4mi(a.modifier, 4) END,
                     'labels', CASE WHEN a.plain > 9999 THEN ARRAY(SELECT e.enumlabel FROM pg_catalog.pg_enum e WHERE e.enumtypid = a.plain) ELSE '{}' END,
                     'default', CASE WHEN a.attidentity <> '' THEN (
@@ -165,7 +189,8 @@ WITH RECURSIVE asked AS (
         AND pg_catalog.texticregexeq(p.prosrc, '[[:<:]](temp|temporary|pg_temp|drop|discard|execute|search_path|role)[[:>:]]')
 ), functions AS (
     SELECT n.nspname AS schema, p.proname AS name, p.prokind = 'a' AS is_aggregate, p.proretset AS returns_set,
-        p.provolatile = 'v' AS is_volatile, t.typtype <> ALL ('{c,p,d}') AS is_scalar, {function_stamp} AS stamp,
+        p.provolatile = 'v' OR EXISTS (SELECT FROM volatiles v WHERE v.oid = p.oid OFFSET 0) AS is_volatile,
+        t.typtype <> ALL ('{c,p,d}') AS is_scalar, {function_stamp} AS stamp,
         p.oid > 16383 AND p.provolatile = 'v' AND p.prolang > 13 AND EXISTS (
             SELECT FROM meddlers m WHERE m.oid = p.oid OR pg_catalog.strpos(pg_catalog.lower(p.prosrc), pg_catalog.lower(m.proname)) > 0
         ) AS may_change_session,

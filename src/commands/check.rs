@@ -1,6 +1,6 @@
 //! `arelay check`: the faults that show only against a database. Loading the file has found the others.
 
-use arelay_chain::Link;
+use arelay_chain::{Link, Probe};
 
 use super::dry_run::DryRun;
 use super::{note, say};
@@ -25,6 +25,14 @@ pub async fn run(mut dry_run: DryRun) -> Result<(), String> {
             } else {
                 note(format!("{file}:{line}: warning: middleware.{name}: {message}"));
             }
+        }
+    }
+    for link in &config.links {
+        let place = format!("{file}:{}", link.line());
+        match link.middleware.probe() {
+            Probe::Fault(problem) => faults.push(format!("{place}: middleware.{}: {problem}", link.name)),
+            Probe::Unreachable(problem) => note(format!("{place}: warning: middleware.{}: {problem}", link.name)),
+            _ => {}
         }
     }
     let is_left = |link: &&Link| link.needs_inspection() && links.iter().all(|checked| checked.name != link.name);

@@ -97,7 +97,7 @@ impl Config {
         };
         let unused = links.with_table().iter().filter(|link| !is_used(link)).cloned().collect();
         let links = links.finish();
-        let empty = Chain::keeping(links.iter().filter(|link| link.traits.stays && !link.shadow).cloned());
+        let empty = Chain::keeping(links.iter().filter(|link| link.traits.stays).cloned());
         let chain = empty.append(named).map_err(|refusal| options.fault("chain", refusal.message)).unwrap_or(empty);
         rules::check(&rules, &chain);
         let (limits, upstream) = (Limits::read(&options.table("limits")), upstream.unwrap_or_default());

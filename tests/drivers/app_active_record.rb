@@ -56,4 +56,12 @@ as_tenant(1) do
   Task.find_each(batch_size: 2) { |task| task.update!(title: task.title.upcase) }
   expect(Project.count, 4)
 end
+20.times do |visit|
+  as_tenant(1) do
+    project = Project.find_by!(code: "alpha")
+    expect(Project.find(project.id).name, visit.between?(11, 15) ? "Visited" : "Saved")
+    expect([project.tasks.order(:id).limit(2).map(&:title), project.tasks.count, project.tasks.exists?], [%w[A1 A2], 6, true])
+    project.update!(name: visit == 10 ? "Visited" : "Saved") if [10, 15].include?(visit)
+  end
+end
 expect(failure { Project.count }, PG::InsufficientPrivilege)

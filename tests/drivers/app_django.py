@@ -95,3 +95,13 @@ with as_tenant(1):
     for task in Task.objects.iterator(chunk_size=2):
         task.title = task.title.upper()
         task.save()
+
+for visit in range(20):
+    with as_tenant(1):
+        project = Project.objects.get(pk=alpha.id)
+        assert project.name == ("Visited" if 10 < visit <= 15 else "Saved")
+        assert [task.title for task in project.task_set.order_by("id")[:2]] == ["A1", "A2"]
+        assert project.task_set.count() == 6 and project.task_set.exists()
+        if visit in (10, 15):
+            project.name = "Visited" if visit == 10 else "Saved"
+            project.save()

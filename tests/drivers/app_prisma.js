@@ -51,6 +51,17 @@ async function main() {
       page = await db.task.findMany({ take: 2, skip: 1, cursor: { id: page.at(-1).id }, orderBy: { id: "asc" } });
     }
   });
+
+  for (let visit = 0; visit < 20; visit++) {
+    await asTenant(1, async (db) => {
+      const project = await db.project.findUnique({ where: { id: alpha.id }, include: { tasks: true } });
+      assert.deepEqual([project.name, project.tasks.length], [visit > 10 && visit <= 15 ? "Visited" : "Saved", 6]);
+      const tasks = await db.task.findMany({ where: { projectId: alpha.id }, orderBy: { id: "asc" }, take: 2 });
+      assert.deepEqual(tasks.map((task) => task.title), ["A1", "A2"]);
+      const data = { name: visit === 10 ? "Visited" : "Saved" };
+      if (visit === 10 || visit === 15) await db.project.update({ where: { id: alpha.id }, data });
+    });
+  }
 }
 
 main().finally(() => prisma.$disconnect());

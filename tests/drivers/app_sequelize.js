@@ -57,6 +57,16 @@ async function main() {
       }
     }
   });
+
+  for (let visit = 0; visit < 20; visit++) {
+    await asTenant(1, async (within) => {
+      const [project, where] = [await Project.findByPk(alpha.id, within), { projectId: alpha.id }];
+      assert.equal(project.name, visit > 10 && visit <= 15 ? "Visited" : "Saved");
+      const tasks = await Task.findAll({ where, order: ["id"], limit: 2, ...within });
+      assert.deepEqual([tasks.map((task) => task.title), await Task.count({ where, ...within })], [["A1", "A2"], 6]);
+      if (visit === 10 || visit === 15) await project.update({ name: visit === 10 ? "Visited" : "Saved" }, within);
+    });
+  }
 }
 
 main().finally(() => sequelize.close());

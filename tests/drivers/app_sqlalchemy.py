@@ -74,3 +74,14 @@ with Session(engine, info={"tenant": 1}) as session:
     for task in session.scalars(select(Task).execution_options(yield_per=2)):
         task.title = task.title.upper()
     session.commit()
+    alpha_id = alpha.id
+
+for visit in range(20):
+    with Session(engine, info={"tenant": 1}) as session:
+        project, tasks = session.get(Project, alpha_id), select(Task).filter_by(project_id=alpha_id)
+        assert project.name == ("Visited" if 10 < visit <= 15 else "Saved")
+        assert [task.title for task in session.scalars(tasks.order_by(Task.id).limit(2))] == ["A1", "A2"]
+        assert session.scalar(select(func.count(Task.id)).filter_by(project_id=alpha_id)) == len(project.tasks) == 6
+        if visit in (10, 15):
+            project.name = "Visited" if visit == 10 else "Saved"
+        session.commit()

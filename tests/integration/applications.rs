@@ -3,7 +3,7 @@
 
 use std::process::Command;
 
-use crate::support::{Database, arelay, output, repository};
+use crate::support::{Database, Proxy, arelay, output, repository};
 
 const CASCADE: &str = "ON DELETE CASCADE";
 const PYTHON: &str = "target/drivers/python/bin/python";
@@ -45,21 +45,38 @@ fn schema(key: &str) -> String {
     std::fs::read_to_string(repository("tests/drivers/app.sql")).unwrap().replace("{key}", key)
 }
 
+/// It runs without the cache, and then with it.
 fn judge(schema: &str, spell: fn(&str) -> String, program: &mut Command, script: &str) {
+    program.arg(repository(&format!("tests/drivers/{script}")));
+    run(schema, spell, program, |config| config);
+    let indexes = [("projects", "tenant_id"), ("tasks", "project_id"), ("notes", "task_id"), ("labels", "tenant_id")];
+    let index = |(table, column)| {
+        format!("[[middleware.cache.index]]\ntable = '{}'\ncolumns = ['{}']\n", spell(table), spell(column))
+    };
+    let proxy = run(schema, spell, program, |config| {
+        config.replace("\"tenant\"]", "\"tenant\", \"cache\"]") + "\n" + &indexes.map(index).concat()
+    });
+    let [hits, misses, bypasses] =
+        ["hits", "misses", "bypasses"].map(|name| proxy.metric(&format!("arelay_cache_{name}")));
+    println!("{script}: {hits} hits, {misses} misses, {bypasses} bypasses");
+    assert!(hits > 0);
+}
+
+fn run(schema: &str, spell: fn(&str) -> String, program: &mut Command, configure: impl Fn(String) -> String) -> Proxy {
     let (database, folder) = (Database::new(&spell(schema)), tempfile::tempdir().unwrap());
     let url = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
     for command in ["init", "audit"] {
         output(arelay().args([command, "--upstream", &url]).current_dir(&folder));
     }
-    let proxy = database.proxy(&std::fs::read_to_string(folder.path().join("arelay.toml")).unwrap());
+    let proxy = database.proxy(&configure(std::fs::read_to_string(folder.path().join("arelay.toml")).unwrap()));
     output(
         program
-            .arg(repository(&format!("tests/drivers/{script}")))
             .env("DATABASE_URL", proxy.url("postgres"))
             .env("PYTHONDONTWRITEBYTECODE", "1")
             .env("NODE_PATH", repository("target/drivers/node_modules")),
     );
     assert_eq!(database.run(&spell(CONTENTS)).sorted(), EXPECTED);
+    proxy
 }
 
 #[test]

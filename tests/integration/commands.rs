@@ -141,7 +141,14 @@ fn every_configuration_in_deploy_and_the_docs_loads() {
     }
     for config in configs {
         std::fs::write(folder.path().join("arelay.toml"), &config).unwrap();
-        let checked = arelay().env("AUTH_PASSWORD", "x").arg("check").current_dir(&folder).output().unwrap();
+        // `check` tries a store, and no test may reach one that it did not start.
+        let checked = arelay()
+            .env("AUTH_PASSWORD", "x")
+            .env("CACHE_STORE", "memory")
+            .arg("check")
+            .current_dir(&folder)
+            .output()
+            .unwrap();
         assert!(checked.status.success(), "{config}\n{}", String::from_utf8_lossy(&checked.stderr));
     }
 }

@@ -18,7 +18,7 @@ const CHAIN: &str = "chain = ['soft_delete', 'tenant', 'limit']
 pub struct Pair {
     pub sides: [Wire; 2],
     pub proxy: Proxy,
-    _databases: [Database; 2],
+    databases: [Database; 2],
 }
 
 impl Pair {
@@ -30,7 +30,20 @@ impl Pair {
         let database = Database::new(schema);
         let twin = database.twin();
         let proxy = twin.proxy(config);
-        Self { sides: [database.direct(), proxy.connect()], proxy, _databases: [database, twin] }
+        Self { sides: [database.direct(), proxy.connect()], proxy, databases: [database, twin] }
+    }
+
+    pub fn proxied_database(&self) -> &Database {
+        &self.databases[1]
+    }
+
+    /// Each side's backend is ended, with whatever transaction it has, and its client connects again.
+    pub fn lose_backends(&mut self) {
+        for side in &mut self.sides {
+            side.query("ROLLBACK TO a");
+            side.query("SELECT pg_terminate_backend(pg_backend_pid())");
+        }
+        self.sides = [self.databases[0].direct(), self.proxy.connect()];
     }
 
     /// Sends the bytes, and reads up to each of the message types in turn.

@@ -21,6 +21,10 @@ pub struct Details {
     pub view: Option<ViewDetails>,
     /// The children that are not plain partitions, and so may have children themselves. None if that is not known.
     pub branches: Option<Vec<TableName>>,
+    /// The volatile functions, other than built-in ones, that its query or its policies call.
+    pub read_calls: Vec<String>,
+    /// Those that its other rules, its defaults and its constraints call.
+    pub write_calls: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -35,6 +39,8 @@ pub struct ColumnDetails {
     pub labels: Vec<String>,
     /// `GENERATED ALWAYS AS IDENTITY`.
     pub is_always_identity: bool,
+    /// The length and the modifier of its type, as the description of a result has them.
+    pub described: Option<(i16, i32)>,
     default: Option<String>,
 }
 

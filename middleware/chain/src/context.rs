@@ -231,6 +231,16 @@ impl<'a> Context<'a> {
         self.link.left_out
     }
 
+    /// Whether its changes are only reported. One that [stays](crate::Traits::stays) is still shown the executions.
+    pub fn is_in_shadow(&self) -> bool {
+        self.link.shadow
+    }
+
+    /// The text of a constant, for a remark. Unlike a look at its node, this does not make it a part of the shape.
+    pub fn text_for_remark(&self, operand: &Operand) -> Option<String> {
+        self.plan.text(operand, self.source, self.values).map(String::from)
+    }
+
     /// Asks for [`crate::Middleware::execute`] on each execution, where `note` is at hand again.
     /// With `answers`, it runs only once all earlier statements have finished, and may answer.
     pub fn on_execute(&mut self, note: impl Any + Send + Sync, answers: bool) {

@@ -2,13 +2,15 @@
 
 use std::any::Any;
 use std::borrow::Cow;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arelay_arel::Literal;
 
+use crate::catalog::Moment;
 use crate::redact::may_hold_password;
-use crate::{Chain, Field, Operand, Plan, Refusal, Row, Rows, Source, Values, View, guarded, types, value};
+use crate::{Chain, Field, Link, Operand, Plan, Refusal, Row, Rows, Source, Values, View, guarded, types, value};
 
 /// One run of a statement, on its way to the server.
 pub struct Execution<'a> {
@@ -56,6 +58,17 @@ pub enum Action {
     Answer(Answer),
     /// First run queries of my own on the client's connection.
     Ask(Ask),
+}
+
+/// What [`crate::Middleware::execute_async`] has come to.
+#[non_exhaustive]
+pub enum Progress {
+    Done(Action),
+    /// The session waits for this, and its thread serves other clients meanwhile. It runs in tokio, without timers.
+    Wait(Pin<Box<dyn Future<Output = Progress> + Send>>),
+    /// The catalog may have changed up to this moment. The proxy checks it, and says when the plan and the middleware's
+    /// fact have then been confirmed. None if they no longer hold.
+    Confirm(Moment, Box<dyn FnOnce(Option<Moment>) -> Progress + Send>),
 }
 
 /// Sees one result on its way back. Observers run in the reverse order of the chain.
@@ -136,6 +149,11 @@ pub struct Ask {
 pub trait Participant: Any + Send + Sync {
     /// Runs once all statements have finished, just before the commit. An error rolls back.
     fn before_commit(&self) -> Result<(), Refusal>;
+
+    /// False while it only wants to know of the end. Its transaction can then be prepared, and commits without a pause.
+    fn needs_commit(&self) -> bool {
+        true
+    }
 
     /// Queries to run in the transaction before [`Participant::before_commit`]. If one finds a row, the
     /// transaction is rolled back, and the client gets the refusal.
@@ -251,13 +269,27 @@ impl<'a> Execution<'a> {
         })
     }
 
+    /// When the plan and the facts were last known to hold. It is exact only if that is before `enough`.
+    pub fn confirmed(&self, enough: Moment) -> Option<Moment> {
+        self.view.confirmed_with_facts(self.plan.basis(), enough)
+    }
+
+    /// The middleware at [`Execution::link`], if it takes part in this execution.
+    fn taking_part(&self) -> Option<&'a Link> {
+        let link = self.chain.running().get(self.link)?;
+        let has_hook = self.refusal.is_none() && self.plan.hooks.iter().any(|hook| hook.link == self.link);
+        (has_hook || (link.traits.sees_everything && !link.shadow)).then_some(link)
+    }
+
     /// Asks the middleware at [`Execution::link`], if it takes part in this execution.
     pub fn ask_middleware(&mut self) -> Result<Action, Refusal> {
-        let Some(link) = self.chain.running().get(self.link) else { return Ok(Action::Pass) };
-        let asked = self.refusal.is_none() && self.plan.hooks.iter().any(|hook| hook.link == self.link);
-        if link.shadow || !(asked || link.traits.sees_everything) {
-            return Ok(Action::Pass);
-        }
+        let Some(link) = self.taking_part() else { return Ok(Action::Pass) };
         guarded(&link.name, || link.middleware.execute(self))
+    }
+
+    /// As [`Execution::ask_middleware`], for a caller that can wait.
+    pub fn ask_middleware_async(&mut self) -> Result<Progress, Refusal> {
+        let Some(link) = self.taking_part() else { return Ok(Progress::Done(Action::Pass)) };
+        guarded(&link.name, || link.middleware.execute_async(self))
     }
 }

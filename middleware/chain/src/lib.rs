@@ -50,10 +50,13 @@ mod value;
 pub use blocking::{blocking, lock, make_way};
 pub use chain::{Chain, Link};
 pub use context::{Context, Values};
-pub use execution::{Action, Answer, Ask, Execution, Observer, Outcome, Parameter, Participant, Question, Transaction};
+pub use execution::{
+    Action, Answer, Ask, Execution, Observer, Outcome, Parameter, Participant, Progress, Question, Transaction,
+};
+pub use host::Moment;
 pub use inspection::{Inspection, is_near};
 pub use log_queue::write_log;
-pub use middleware::{Middleware, PathRule, Traits};
+pub use middleware::{Middleware, PathRule, Probe, Traits};
 pub use options::{Options, nearest, read_text};
 pub use plan::Operand;
 pub use policy::{Coverage, Gap, Policy, needs_expanding};

@@ -59,6 +59,16 @@ pub trait Middleware: Send + Sync + 'static {
         None
     }
 
+    /// As [`Middleware::execute`], for one that must wait for another server. The proxy calls this one.
+    fn execute_async(&self, execution: &mut Execution) -> Result<crate::Progress, Refusal> {
+        self.execute(execution).map(crate::Progress::Done)
+    }
+
+    /// Tries the other servers that it uses, for `arelay check`.
+    fn probe(&self) -> Probe {
+        Probe::Fine
+    }
+
     /// Its account of what it covers, for `arelay audit` and `expand_views`.
     fn policy(&self) -> Option<&dyn Policy> {
         None
@@ -82,6 +92,15 @@ pub trait Middleware: Send + Sync + 'static {
     fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
         Vec::new()
     }
+}
+
+/// What [`Middleware::probe`] found.
+#[non_exhaustive]
+pub enum Probe {
+    Fine,
+    /// It may work from where the proxy runs.
+    Unreachable(String),
+    Fault(String),
 }
 
 /// A search path: the schema that a context key names, then some fixed ones.

@@ -235,6 +235,10 @@ impl<'a> Run<'a> {
         if let Some((_, plan)) = &mut trial {
             self.plan.slots = std::mem::take(&mut plan.slots);
             self.plan.remarks.append(&mut plan.remarks);
+            // Others rely on it to see each write, in shadow too.
+            if link.traits.stays {
+                self.plan.hooks.extend(plan.hooks.drain(..).filter(|hook| !hook.answers));
+            }
         }
         if changed && !link.shadow {
             // What a cache would answer is the statement as it saw it.

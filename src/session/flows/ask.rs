@@ -1,11 +1,15 @@
 //! The proxy's own queries, on the client's connection and in its transaction.
 
+use std::future::poll_fn;
+use std::task::Poll;
+
 use arelay_chain::host::guarded;
-use arelay_chain::{Action, Ask, Question, Rows};
+use arelay_chain::{Action, Ask, Progress, Question, Rows};
 
 use crate::session::Session;
 use crate::session::expect::To;
 use crate::session::server::OwnReplies;
+use crate::session::statements::Run;
 use crate::session::stop::{Flow, Stop};
 
 impl Session {
@@ -54,6 +58,35 @@ impl Session {
             Stop::Failed(error) => !self.server.is_in_transaction() && !self.is_skipping() && error.code() != "57014",
             Stop::Refused(refusal) => refusal.code == "54000",
             _ => false,
+        }
+    }
+
+    /// Does all that a middleware waits for.
+    pub(super) async fn finish_for_middleware(
+        &mut self,
+        name: &str,
+        run: Run<'_>,
+        mut progress: Progress,
+    ) -> Flow<Action> {
+        loop {
+            progress = match progress {
+                Progress::Done(action @ Action::Ask(_)) => {
+                    return Box::pin(self.ask_for_middleware(name, action)).await;
+                }
+                Progress::Done(action) => return Ok(action),
+                Progress::Wait(mut future) => {
+                    poll_fn(|context| match guarded(name, || Ok(future.as_mut().poll(context))) {
+                        Ok(poll) => poll.map(Ok),
+                        Err(refusal) => Poll::Ready(Err(refusal)),
+                    })
+                    .await?
+                }
+                Progress::Confirm(moment, then) => {
+                    let confirmed = Box::pin(self.confirm(name, run, moment)).await?;
+                    guarded(name, || Ok(then(confirmed)))?
+                }
+                _ => return Ok(Action::Pass),
+            }
         }
     }
 

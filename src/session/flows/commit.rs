@@ -23,7 +23,10 @@ impl Session {
     }
 
     async fn sync_with_participants(&mut self, frame: &[u8], since: Option<Instant>) -> Flow {
-        if !self.state.assumed().is_in_block() && !self.is_skipping() && !self.state.participants().is_empty() {
+        if !self.state.assumed().is_in_block()
+            && !self.is_skipping()
+            && self.state.participants().needing_commit().is_some()
+        {
             match self.before_commit().await {
                 Err(Stop::Refused(refusal)) => self.send_failure(*refusal, None),
                 Err(Stop::Failed(error)) => error.encode(self.client.output()),
@@ -45,8 +48,18 @@ impl Session {
     /// Lets every statement so far finish, then gives the participants their word.
     pub(super) async fn before_commit(&mut self) -> Flow {
         self.settle().await?;
-        self.hear_objections().await?;
-        self.ask_participants()
+        match self.hear_objections().await.and_then(|()| self.ask_participants()) {
+            Err(refused @ Stop::Refused(_)) => self.end_block_with(refused).await,
+            result => result,
+        }
+    }
+
+    /// A COMMIT or a PREPARE TRANSACTION that fails ends its transaction.
+    pub(super) async fn end_block_with(&mut self, stop: Stop) -> Flow {
+        if self.state.assumed().is_in_clients_block() {
+            self.exchange(Self::send_rollback).await?;
+        }
+        Err(stop)
     }
 
     pub(super) fn objections(&self) -> Vec<(Question, Refusal)> {
@@ -62,10 +75,6 @@ impl Session {
         let Some((_, refusal)) = results.iter().zip(refusals).find(|(found, _)| !found.rows.is_empty()) else {
             return Ok(());
         };
-        // A COMMIT that fails ends its transaction.
-        if self.state.assumed().is_in_clients_block() {
-            self.exchange(Self::send_rollback).await?;
-        }
         Err(refusal.into())
     }
 

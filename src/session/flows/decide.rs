@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use arelay_arel::Command;
-use arelay_chain::{Action, Answer, Refusal};
+use arelay_arel::{Command, CursorUse};
+use arelay_chain::{Action, Answer, Progress, Refusal};
 
 use crate::protocol::startup::clipped;
 use crate::session::Session;
@@ -35,12 +35,20 @@ impl Session {
         let (plan, is_executed) = (run.plan, run.prepares().is_none());
         let mut intent = match self.check(run, bound, kind) {
             Ok(intent) => intent,
-            Err(refusal) => return Err(self.refuse(run, refusal)),
+            Err(refusal) => {
+                let stop = self.refuse(run, refusal);
+                if matches!(plan.effects.command, Some(Command::PrepareTransaction)) {
+                    return Box::pin(self.end_block_with(stop)).await.and(Err(Stop::Skipped));
+                }
+                return Err(stop);
+            }
         };
         if is_executed {
             plan.count(run.chain, run.source, &self.state.scope(run.comment));
         }
-        if matches!(plan.effects.command, Some(Command::Commit { .. })) && !self.state.participants().is_empty() {
+        if matches!(plan.effects.command, Some(Command::Commit { .. }))
+            && self.state.participants().needing_commit().is_some()
+        {
             Box::pin(self.before_commit()).await?;
         }
         let mut expect = Expect { plan: Some(plan.clone()), tag: plan.tag, ..Expect::new(kind, To::Client) };
@@ -50,6 +58,9 @@ impl Session {
         }
         if let Some(path) = plan.path_for_names() {
             Box::pin(self.set_path_without_snapshot(path)).await?;
+        }
+        if let Some(CursorUse::Move(name, _)) = plan.cursor() {
+            Box::pin(self.show_fetched_portal(name)).await?;
         }
         let shown = shown_setting(plan);
         let is_watched = shown.is_some()
@@ -87,6 +98,13 @@ impl Session {
     fn check(&self, run: Run, bound: Bound, kind: Kind) -> Result<Intent, Refusal> {
         if let Some(refusal) = run.plan.refusal() {
             return Err(refusal.clone());
+        }
+        if let Some(CursorUse::Move(name, _)) = run.plan.cursor()
+            && self.statements.has_hidden_columns_in(name)
+        {
+            let refusal =
+                Refusal::unsupported("FETCH and MOVE cannot run a portal to which a middleware has added columns");
+            return Err(refusal.hint("Use the protocol's Execute."));
         }
         if let Some(name) = run.prepares() {
             self.statements.admit(name, self.state.config().limits.prepared_bytes)?;
@@ -164,8 +182,9 @@ impl Session {
         let mut observers = Observers::new();
         for (index, link) in run.chain.running().iter().enumerate() {
             let action = match self.state.ask_middleware(index, run, bound, None, self.planner.view()) {
-                Ok(action @ Action::Ask(_)) => Box::pin(self.ask_for_middleware(&link.name, action)).await,
-                action => action.map_err(Stop::from),
+                Ok(Progress::Done(action)) if !matches!(action, Action::Ask(_)) => Ok(action),
+                Ok(progress) => Box::pin(self.finish_for_middleware(&link.name, run, progress)).await,
+                Err(refusal) => Err(refusal.into()),
             };
             match action {
                 Ok(Action::Observe(observer)) => observers.push((link.name.clone(), observer)),
@@ -186,12 +205,23 @@ impl Session {
         Ok((observers, None))
     }
 
+    /// SQL's FETCH can run a portal that was only bound. Those who must know of its write are told, and see no result.
+    async fn show_fetched_portal(&mut self, name: &str) -> Flow {
+        let Some(rewritten) = self.statements.portal(name).map(|portal| portal.rewritten().clone()) else {
+            return Ok(());
+        };
+        if rewritten.plan.has_hooks() && !rewritten.plan.may_be_answered() {
+            self.ask_middlewares(rewritten.run(), Bound::default()).await?;
+        }
+        Ok(())
+    }
+
     /// The observers of the middlewares that see everything, from this place in the chain on.
     fn watchers(&mut self, run: Run, bound: Bound, refusal: Option<&Refusal>, from: usize) -> Observers {
         let mut observers = Observers::new();
         for (index, link) in run.chain.running().iter().enumerate().skip(from) {
             if link.traits.sees_everything
-                && let Ok(Action::Observe(observer)) =
+                && let Ok(Progress::Done(Action::Observe(observer))) =
                     self.state.ask_middleware(index, run, bound, refusal, self.planner.view())
             {
                 observers.push((link.name.clone(), observer));

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arelay_chain::host::{Plan, Standing, Unread, Wanted};
-use arelay_chain::{Chain, Question, Refusal, Source};
+use arelay_chain::{Chain, Moment, Question, Refusal, Source};
 
 use crate::catalog::{self, MOST_ROUNDS, too_many_rounds};
 use crate::session::Session;
@@ -161,6 +161,26 @@ impl Session {
         }
         // Such a statement fails if a query shares its batch.
         !(self.has_open_batch() && source.may_need_own_transaction())
+    }
+
+    /// See [`arelay_chain::Progress::Confirm`].
+    pub(super) async fn confirm(&mut self, middleware: &str, run: Run<'_>, moment: Moment) -> Flow<Option<Moment>> {
+        if self.state.assumed().has_failed() {
+            return Ok(None);
+        }
+        let fact = self.planner.view().fact(middleware).cloned();
+        self.planner.view().shared.doubt_before(moment);
+        self.catch_up_catalog();
+        self.planner.demand(self.state.config().timeouts.catalog);
+        self.planner.follow_search_path(run.chain, &self.state.scope(run.comment));
+        if self.planner.standing(run.plan) == Standing::Stale {
+            self.look_up(Unread { stale: run.plan.basis().marks().to_vec(), ..Unread::default() }, run.chain).await?;
+        }
+        if !self.planner.view().has_facts() {
+            self.look_up(Unread::default(), run.chain).await?;
+        }
+        let view = self.planner.view();
+        Ok(view.confirmed_with_facts(run.plan.basis(), moment).filter(|_moment| view.fact(middleware) == fact.as_ref()))
     }
 
     /// Reads what a plan wants. A new catalog is also held against the chain's options.

@@ -50,7 +50,8 @@ fn changes_of(command: &Command) -> Vec<Change> {
         Command::Savepoint(name) => vec![Change::Savepoint(name)],
         Command::Release(name) => vec![Change::Release(name)],
         Command::RollbackTo(name) => vec![Change::RollbackTo(name)],
-        Command::ResetAll => vec![Change::ResetAll],
+        // The default isolation no longer tells that of the open transaction.
+        Command::ResetAll => vec![Change::ResetAll, Change::Isolate],
         // It is never part of a transaction.
         Command::DiscardAll => vec![Change::ResetAll, Change::Commit { chain: false }],
         _ => Vec::new(),
@@ -90,7 +91,7 @@ impl Intent {
     fn add_effects(&mut self, run: Run, parameters: Option<&[Parameter]>, state: &SessionState) -> Result<(), Refusal> {
         let effects = &run.plan.effects;
         if matches!(effects.command, Some(Command::PrepareTransaction))
-            && let Some(name) = state.participants().first_name()
+            && let Some(name) = state.participants().needing_commit()
         {
             let refusal =
                 Refusal::unsupported("a transaction that a middleware must see the end of cannot be prepared");

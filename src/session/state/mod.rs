@@ -12,7 +12,7 @@ mod settings;
 use std::sync::Arc;
 
 use arelay_chain::host::{Plan, RowCap, View};
-use arelay_chain::{Action, Chain, Execution, Parameter, Refusal};
+use arelay_chain::{Chain, Execution, Parameter, Progress, Refusal};
 
 use self::caps::Caps;
 pub use self::identity::{CHAIN, Identity, Pairs, Scope};
@@ -193,7 +193,7 @@ impl SessionState {
         bound: Bound,
         refusal: Option<&Refusal>,
         view: &View,
-    ) -> Result<Action, Refusal> {
+    ) -> Result<Progress, Refusal> {
         let transaction = self.participants.transaction();
         transaction.is_block = self.assumed.is_in_clients_block();
         transaction.is_special = self.assumed.has_failed() || self.assumed.is_isolated() || view.shares_nothing();
@@ -210,7 +210,7 @@ impl SessionState {
             chain: run.chain,
             link,
         };
-        execution.ask_middleware()
+        execution.ask_middleware_async()
     }
 }
 

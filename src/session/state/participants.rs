@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_chain::host::{View, guarded};
-use arelay_chain::{Ask, Question, Refusal, Transaction};
+use arelay_chain::{Ask, Participant, Question, Refusal, Transaction};
 
 const MOST_WAITING: usize = 16;
 
@@ -25,8 +25,12 @@ impl Participants {
         &mut self.transaction
     }
 
-    pub fn first_name(&self) -> Option<&str> {
-        self.transaction.participants.first().map(|(name, _)| &**name)
+    /// The name of one that must have its word before the commit.
+    pub fn needing_commit(&self) -> Option<&str> {
+        let needs = |(name, participant): &&(Arc<str>, Arc<dyn Participant>)| {
+            guarded(name, || Ok(participant.needs_commit())).unwrap_or(true)
+        };
+        self.transaction.participants.iter().find(needs).map(|(name, _)| &**name)
     }
 
     /// Notes that some of the transaction's work may not last.
@@ -84,8 +88,6 @@ impl Participants {
 #[cfg(test)]
 mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-    use arelay_chain::Participant;
 
     use super::*;
 

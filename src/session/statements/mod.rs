@@ -82,6 +82,10 @@ impl Statements {
         self.get_mut(name).filter(|prepared| text.is_some_and(|text| Arc::ptr_eq(text, &prepared.rewritten().text)))
     }
 
+    pub fn has_hidden_columns_in(&self, portal: &str) -> bool {
+        self.portals.get(portal).is_some_and(|portal| portal.result_plan().trims_result())
+    }
+
     pub fn portal(&mut self, name: &str) -> Option<&mut Portal> {
         if name.is_empty() { self.unnamed_portal.as_mut() } else { self.portals.get_mut(name) }
     }

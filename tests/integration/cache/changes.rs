@@ -1,5 +1,7 @@
 //! Results that a commit changes in place.
 
+use super::promise::PARTITIONED_OWNERS;
+use super::store::other_proxy;
 use super::{NEWEST, SCHEMA, Store, is_hit};
 use crate::differential::Pair;
 use crate::support::setting;
@@ -83,13 +85,33 @@ fn random_write(random: &mut fastrand::Rng, id: u8, sender: u8) -> String {
 }
 
 pub(super) fn model(store: Store) {
+    let config = store.config("'cache'") + BY_TIME;
     let mut pair = Pair::with(
         &format!("{SCHEMA}; ALTER TABLE messages ADD UNIQUE (price) DEFERRABLE INITIALLY DEFERRED"),
-        &(store.config("'cache'") + BY_TIME),
+        &config,
     );
+    let other = (store.kind != "memory").then(|| other_proxy(pair.proxied_database(), &config));
+    let elsewhere = |pair: &mut Pair, sql: &str| {
+        pair.query("COMMIT");
+        let through_proxy = other.as_ref().unwrap_or(&pair.proxy).connect().query(sql);
+        assert_eq!(through_proxy.outcome(), pair.sides[0].query(sql).outcome(), "{sql}");
+    };
+    elsewhere(&mut pair, PARTITIONED_OWNERS);
     for seed in setting("ARELAY_SEED", 0)..setting("ARELAY_SEED", 0) + setting("ARELAY_ROUNDS", 2500) {
         let mut random = fastrand::Rng::with_seed(seed);
         let (id, sender, small) = (random.u8(1..30), random.u8(..4), random.u8(..5));
+        match seed % 500 {
+            50 => elsewhere(&mut pair, "ALTER TABLE messages ADD IF NOT EXISTS extra text DEFAULT 'x'"),
+            100 => elsewhere(&mut pair, "ALTER TABLE messages DROP IF EXISTS extra"),
+            150 => {
+                elsewhere(&mut pair, "INSERT INTO owners VALUES (1); UPDATE messages SET owner_id = 1 WHERE id % 7 = 0")
+            }
+            200 => drop(pair.query("DELETE FROM owners_1")),
+            250 => pair.lose_backends(),
+            // The store closes its connections meanwhile.
+            300 if seed % 2500 == 300 => std::thread::sleep(std::time::Duration::from_millis(2500)),
+            _ => {}
+        }
         let (room, more) = (id % 2, ["", " AND deleted_at IS NULL AND tenant_id = 1"][random.usize(..2)]);
         let sql = match random.u8(..40) {
             0 => "BEGIN".to_owned(),
@@ -113,4 +135,5 @@ pub(super) fn model(store: Store) {
     }
     let count = |name: &str| pair.proxy.metric(&format!("arelay_cache_{name}_total"));
     assert!(count("hits") > 500 && count("updates") > 500 && count("refills") > 50);
+    assert!(!pair.proxy.log().contains("cannot be reached"));
 }

@@ -1,14 +1,19 @@
-//! One suite for all three stores. The oracle is the server without the proxy.
+//! One suite for all stores. The oracle is the server without the proxy.
 
 mod changes;
+mod orms;
 mod promise;
+mod stale;
+mod store;
+mod stores;
 
 use self::changes::{in_place, model};
 use self::promise::no_stale_read;
+use self::store::Store;
 
 use crate::differential::Pair;
 use crate::support::wire::*;
-use crate::support::{Daemon, Database, eventually, free_port};
+use crate::support::{Database, eventually};
 
 const SCHEMA: &str = "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(0, 9);
     CREATE TABLE messages (id bigint PRIMARY KEY, sender_id int REFERENCES users ON DELETE CASCADE, room varchar(9), body text, price numeric(5, 2),
@@ -21,49 +26,6 @@ const INDEXES: &str =
     [[middleware.cache.index]]\ntable = 'messages'\ncolumns = ['room', 'sender_id']\norder = 'body'";
 
 const NEWEST: &str = "SELECT * FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 4";
-
-struct Store {
-    kind: &'static str,
-    port: u16,
-    daemon: Option<Daemon>,
-}
-
-impl Store {
-    fn new(kind: &'static str) -> Self {
-        let mut store = Self { kind, port: free_port(), daemon: None };
-        store.start();
-        store
-    }
-
-    fn start(&mut self) {
-        let (port, words) =
-            (self.port.to_string(), |words: &[&str]| words.iter().map(|word| word.to_string()).collect::<Vec<_>>());
-        self.daemon = match self.kind {
-            "redis" => Some(Daemon::start(
-                Daemon::folder(),
-                "redis-server",
-                &words(&["--port", &port, "--bind", "127.0.0.1", "--save", ""]),
-                self.port,
-            )),
-            "memcached" => Some(Daemon::start(
-                Daemon::folder(),
-                "memcached",
-                &words(&["-p", &port, "-l", "127.0.0.1", "-U", "0"]),
-                self.port,
-            )),
-            _ => None,
-        };
-    }
-
-    fn config(&self, chain: &str) -> String {
-        let url = if self.kind == "memory" {
-            "memory".to_owned()
-        } else {
-            format!("{}://127.0.0.1:{}", self.kind, self.port)
-        };
-        format!("chain = [{chain}]\n[middleware.cache]\nstore = '{url}'\n{INDEXES}")
-    }
-}
 
 /// Whether the proxy answers without the server, with the server's own messages.
 #[track_caller]
@@ -112,7 +74,7 @@ fn reads(store: Store) {
         ("SELECT m.id FROM messages m JOIN users u ON u.id = m.id WHERE m.id = 1", "one table"),
         ("SELECT id FROM messages WHERE room = 'r1' ORDER BY id", "no index"),
         ("SELECT id FROM messages WHERE sender_id = 1 ORDER BY price", "ORDER BY"),
-        ("SELECT id FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 7", "cached by"),
+        ("SELECT id FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 7", "past the window"),
         ("SELECT id FROM messages WHERE sender_id = 1 AND room = 1", "cached by"),
         ("SELECT id FROM messages WHERE id = '1.0'", "cached by"),
     ] {
@@ -254,6 +216,11 @@ macro_rules! on_each_store {
             fn redis() {
                 super::$test(super::Store::new("redis"));
             }
+
+            #[test]
+            fn cluster() {
+                super::$test(super::Store::new("cluster"));
+            }
         }
     )*};
 }
@@ -307,7 +274,7 @@ fn large_values_and_a_missing_store() {
     let proxy = database.proxy(&store.config("'cache'").replace("store = ", "without_store = 'refuse'\nstore = "));
     let mut client = proxy.connect();
     (0..2).for_each(|_| assert_eq!(client.value("SELECT body FROM messages WHERE id = 1").len(), 2_000_000));
-    store.daemon = None;
+    store.stop();
     assert_eq!(client.ok(NEWEST), database.run(NEWEST));
     assert_eq!(
         [false, true].map(|extended| client.either(extended, "DELETE FROM messages WHERE id = 2").outcome().0),

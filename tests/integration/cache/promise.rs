@@ -3,20 +3,26 @@
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, Ordering::SeqCst};
 
+use super::store::other_proxy;
 use super::{NEWEST, SCHEMA, Store};
 use crate::support::{Database, Proxy, Wire, eventually};
+
+pub const PARTITIONED_OWNERS: &str = "CREATE TABLE owners (id int PRIMARY KEY) PARTITION BY RANGE (id);
+    CREATE TABLE owners_1 PARTITION OF owners DEFAULT; ALTER TABLE messages ADD owner_id int REFERENCES owners ON DELETE CASCADE";
 
 fn with_local_time(store: &Store, time: &str) -> String {
     store.config("'cache'").replace("store = ", &format!("local_time = '{time}'\nstore = "))
 }
 
 /// Writers raise counters and publish each value once its commit is acknowledged. No read that starts
-/// after that may be lower. Meanwhile a proxy is killed, and the store is restarted and paused.
+/// after that may be lower. Meanwhile DDL goes through the other proxy, backends and a proxy are killed, and the store is
+/// restarted and paused.
 pub(super) fn no_stale_read(mut store: Store) {
     let database = Database::new(&format!("{SCHEMA}; UPDATE messages SET body = '0'"));
     let shared = store.kind != "memory";
-    let mut proxies: Vec<Proxy> =
-        (0..1 + usize::from(shared)).map(|_| database.proxy(&with_local_time(&store, "3ms"))).collect();
+    let config = with_local_time(&store, "3ms");
+    let mut proxies: Vec<Proxy> = vec![database.proxy(&config)];
+    proxies.extend(shared.then(|| other_proxy(&database, &config)));
     let ports = [0, proxies.len() - 1].map(|index| AtomicU16::new(proxies[index].port));
     let (acknowledged, done) = ([AtomicI64::new(0), AtomicI64::new(0)], AtomicBool::new(false));
     let client = |port: &AtomicU16, work: &dyn Fn(&mut Wire, usize) -> Option<()>| {
@@ -72,17 +78,33 @@ pub(super) fn no_stale_read(mut store: Store) {
             eventually("writes to go on", || acknowledged[0].load(SeqCst) >= target);
         };
         progress(100);
+        let mut other = proxies[proxies.len() - 1].connect();
+        for ddl in ["ADD extra int", "DROP extra"] {
+            other.ok(&format!("ALTER TABLE messages {ddl}"));
+            progress(20);
+        }
+        // Its cascade takes row 25 at each round.
+        other.ok(PARTITIONED_OWNERS);
+        for _ in 0..5 {
+            let (mut reader, row) = (proxies[0].connect(), "SELECT id FROM messages WHERE id = 25");
+            other.ok("INSERT INTO owners VALUES (1); INSERT INTO messages (id, owner_id) VALUES (25, 1)");
+            assert_eq!([(); 2].map(|()| reader.value(row)), ["25"; 2]);
+            reader.ok("DELETE FROM owners_1");
+            assert_eq!([reader.value(row), other.value(row)], [""; 2]);
+        }
+        database.run("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
+        progress(20);
         if shared {
-            proxies[1] = database.proxy(&with_local_time(&store, "3ms"));
+            proxies[1] = other_proxy(&database, &config);
             ports[1].store(proxies[1].port, SeqCst);
             progress(20);
-            store.daemon = None;
+            store.stop();
             progress(10);
             store.start();
             progress(100);
-            store.daemon.as_ref().unwrap().signal("STOP");
+            store.signal("STOP");
             progress(2);
-            store.daemon.as_ref().unwrap().signal("CONT");
+            store.signal("CONT");
         }
         let hits = proxies[0].metric("arelay_cache_hits_total");
         eventually("hits to go on", || proxies[0].metric("arelay_cache_hits_total") > hits + 100);

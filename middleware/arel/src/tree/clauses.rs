@@ -111,6 +111,25 @@ impl<'a> Node<'a> {
         self.child("arg")
     }
 
+    /// The operand of `NOT a`, `a IS TRUE` or `a IS FALSE`, and the value that it must have.
+    pub fn tested_for_truth(&self) -> Option<(Node<'a>, bool)> {
+        if self.tree().get::<pg::BoolExpr>().is_some_and(|test| test.boolop() == pg::BoolExprType::NotExpr) {
+            return Some((self.child("args")?, false));
+        }
+        match self.tree().get::<pg::BooleanTest>()?.booltesttype() {
+            pg::BoolTestType::IsTrue => Some((self.child("arg")?, true)),
+            pg::BoolTestType::IsFalse => Some((self.child("arg")?, false)),
+            _ => None,
+        }
+    }
+
+    /// The argument of a plain `count(a)`.
+    pub fn counted(&self) -> Option<Node<'a>> {
+        let call = self.tree().get::<pg::FuncCall>().filter(|call| !call.agg_distinct && !call.func_variadic)?;
+        let is_plain = words(&call.funcname).eq(["count"]) && call.args.len() == 1 && self.children().len() == 2;
+        if is_plain { self.child("args") } else { None }
+    }
+
     /// Whether it is `ARRAY[...]`.
     pub fn is_array(&self) -> bool {
         self.tree().get::<pg::AArrayExpr>().is_some()

@@ -280,6 +280,11 @@ impl<'a> Node<'a> {
         words(&to.names).next_back()
     }
 
+    /// The schema that is written before [`Node::cast_type`].
+    pub fn cast_schema(&self) -> Option<&'a str> {
+        words(&self.tree().get::<pg::TypeCast>()?.type_name.as_ref()?.names).nth_back(1)
+    }
+
     /// A copy of this node, if it is an expression.
     pub fn to_expr(&self) -> Option<Expr> {
         super::change::is_expression(self.tree()).then(|| Expr::wrap(self.tree().to_node()))

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use arelay_chain::{Field, Observer, Outcome, Refusal, Row};
+use arelay_chain::{Field, Moment, Observer, Outcome, Refusal, Row};
 
 use super::entry::LOCK_TIME;
 use super::index::{Index, Table};
@@ -27,6 +27,10 @@ pub struct Collected {
     pub keys: BTreeMap<Vec<u8>, Key>,
     /// The tables that have keys, each with the number of writes whose rows have not all been seen.
     pub tables: BTreeMap<Vec<u8>, (Arc<Table>, usize)>,
+    /// Whether it has run DDL.
+    pub has_ddl: bool,
+    /// A session that has written, and the time before which the plans of all its writes were confirmed.
+    pub writer: Option<(Arc<Session>, Option<Moment>)>,
     bytes: usize,
 }
 
@@ -51,6 +55,11 @@ impl Collected {
         self.tables.contains_key(&table.marker)
             || self.markers.contains(&table.marker)
             || self.markers.contains(&table.database_marker)
+    }
+
+    pub fn note_write(&mut self, session: &Arc<Session>, confirmed: Option<Moment>) {
+        let (_, oldest) = self.writer.get_or_insert_with(|| (session.clone(), confirmed));
+        *oldest = confirmed.min(*oldest);
     }
 
     /// `indexes` share their columns.
@@ -87,7 +96,7 @@ impl Collector {
         let session = &self.write.session;
         collected.bytes += hidden.record.map_or(0, <[u8]>::len);
         let record = hidden.record.filter(|_| self.takes_rows && collected.bytes <= MOST_BYTES);
-        let values = record.and_then(|record| record::read(record, self.table.relation.columns.len()));
+        let values = record.and_then(|record| record::read(record, &self.table.relation.columns));
         let written = values.map(|values| Arc::new(Written { values, assigned: keyed.assigned.clone() }));
         (session.is_utf8 || hidden.new.iter().chain(hidden.old).flatten().all(|value| value.is_ascii()))
             .then_some(())?;

@@ -7,10 +7,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arelay_arel::quote_identifier;
-use arelay_chain::{Question, Rows};
+use arelay_chain::{Moment, Question, Rows};
 use serde::{Deserialize, Serialize};
 
 use super::Bypass;
+use super::ddl::{ROLES_MARKER, Watch};
 use super::entry::{Entry, MARKER_TIME, now};
 use super::index::{Index, Order, Table};
 use super::store::{LARGEST_VALUE, Store};
@@ -49,6 +50,14 @@ pub struct Variant<'a> {
 }
 
 impl Variant<'_> {
+    /// No row under a primary key, as before an INSERT. None if the catalog has not told the columns' types.
+    pub fn before_insert(index: &Index, session: [u8; 16], era: Era) -> Option<Variant<'static>> {
+        let spec =
+            Spec { session, columns: index.table.columns, filters: Vec::new(), order: Some(index.order.clone()) };
+        let (types, expires) = (index.table.types.clone()?, now() + index.ttl.as_millis() as u64);
+        Some(Variant { spec, era, expires, types, count: 0, complete: true, packed: Cow::default() })
+    }
+
     pub fn is_live(&self) -> bool {
         self.expires > now()
     }
@@ -107,31 +116,55 @@ pub fn expired(entry: &Entry, locks: &[(u64, u64)]) -> Entry {
     Entry::new(locks, Some(&outlines))
 }
 
-/// Reads the entries of some keys, and the era that they are judged by.
-pub fn fetch(store: &Store, table: &Table, keys: &[Vec<u8>]) -> Result<(Era, Vec<Entry>), Bypass> {
-    let all: Vec<&[u8]> = [&table.database_marker, &table.marker].into_iter().chain(keys).map(Vec::as_slice).collect();
-    let (epoch, mut entries) = store.read(&all).map_err(|_| Bypass::Store)?;
+/// The entries of some keys, and what they are judged by.
+pub struct Fetched {
+    pub era: Era,
+    pub entries: Vec<Entry>,
+    /// See [`Watch::last_change`].
+    pub last_change: Moment,
+}
+
+fn with_markers<'a>(table: &'a Table, keys: &'a [Vec<u8>]) -> impl Iterator<Item = &'a [u8]> {
+    keys.iter().chain([&table.database_marker, &table.marker]).map(Vec::as_slice).chain([ROLES_MARKER])
+}
+
+pub fn fetch(store: &Store, table: &Table, watch: &Watch, keys: &[Vec<u8>]) -> Result<Fetched, Bypass> {
+    let found = store.read(&with_markers(table, keys).collect::<Vec<_>>());
+    judge(store, table, watch, found.map_err(|_| Bypass::Store)?)
+}
+
+pub async fn fetch_soon(store: &Store, table: &Table, watch: &Watch, keys: &[Vec<u8>]) -> Result<Fetched, Bypass> {
+    let found = store.read_soon(with_markers(table, keys).map(<[u8]>::to_vec).collect()).await;
+    judge(store, table, watch, found.map_err(|_| Bypass::Store)?)
+}
+
+fn judge(
+    store: &Store,
+    table: &Table,
+    watch: &Watch,
+    (epoch, mut entries): (u64, Vec<Entry>),
+) -> Result<Fetched, Bypass> {
     if entries.iter().any(Entry::is_locked) {
         return Err(Bypass::Locked);
     }
-    let mut era = [epoch, 0, 0];
-    for (index, (marker, key)) in entries.drain(..2).zip(all).enumerate() {
-        // A table's marker names the indexes that its rows are stored under, for writers to check.
-        let holds = index == 0 || marker.payload() == Some(table.layout);
-        era[index + 1] = match marker.stamp().filter(|_| holds) {
-            Some(stamp) => stamp,
-            None => {
-                let new = Entry::new(&[], Some(&table.layout));
-                store
-                    .swap(key, &marker, &new, MARKER_TIME)
-                    .map_err(|_| Bypass::Store)?
-                    .then(|| new.stamp())
-                    .flatten()
-                    .ok_or(Bypass::Locked)?
-            }
-        };
+    let [roles, mut own, mut database] = [(); 3].map(|()| entries.pop().unwrap_or_default());
+    let renew = |key: &[u8], marker: &mut Entry| {
+        let new = Entry::new(&[], Some(&table.layout));
+        if !store.swap(key, marker, &new, MARKER_TIME).map_err(|_| Bypass::Store)? {
+            return Err(Bypass::Locked);
+        }
+        *marker = new;
+        Ok(())
+    };
+    if database.stamp().is_none() {
+        renew(&table.database_marker, &mut database)?;
     }
-    Ok((era, entries))
+    // A table's marker names the indexes that its rows are stored under, for writers to check.
+    if own.payload() != Some(table.layout) {
+        renew(&table.marker, &mut own)?;
+    }
+    let era = [epoch, database.stamp().unwrap_or(0), own.stamp().unwrap_or(0)];
+    Ok(Fetched { era, entries, last_change: watch.note(&database, &roles) })
 }
 
 /// One result that is being fetched from the server.

@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arelay_arel::{Column, Kind, Ordering, Relation, RelationKind, TableName};
+use arelay_arel::{Column, Kind, Ordering, Relation, RelationKind, Schema, TableName};
 use arelay_chain::{Field, Options, Parameter, types::*};
 
+use super::record::FIRST_USER_TYPE;
 use super::store::digest;
 use crate::policy::column_name::single_name;
 
@@ -51,6 +52,8 @@ pub struct Table {
     pub layout: [u8; 16],
     /// A hash of its columns.
     pub columns: [u8; 16],
+    /// Each column's type, length and modifier.
+    pub types: Option<Vec<(u32, i16, i32)>>,
 }
 
 pub fn database_marker(database: &str) -> Vec<u8> {
@@ -115,7 +118,7 @@ impl Declared {
     }
 
     /// The primary key's index first. None if the table cannot be cached.
-    pub fn indexes(&self, database: &str, relation: &Arc<Relation>) -> Option<Vec<Arc<Index>>> {
+    pub fn indexes(&self, database: &str, relation: &Arc<Relation>, schema: &dyn Schema) -> Option<Vec<Arc<Index>>> {
         obstacle(self, relation).is_none().then_some(())?;
         let ttl = self.specs.iter().map(|spec| spec.ttl).min()?;
         let primary = Spec { columns: relation.primary_key.clone(), order: Order::new(), limit: 1, rows: 1, ttl };
@@ -128,7 +131,13 @@ impl Declared {
         keyed.dedup();
         let columns: Vec<_> =
             relation.columns.iter().map(|column| (&column.name, column.number, column.type_oid)).collect();
+        let details = schema.details(relation);
+        let described = |column: &Column| {
+            let (length, modifier) = details.column(&column.name)?.described?;
+            Some((column.type_oid, length, modifier))
+        };
         let table = Arc::new(Table {
+            types: relation.columns.iter().map(described).collect(),
             marker: table_marker(database, relation),
             database_marker: database_marker(database),
             layout: digest(serde_json::json!(keyed).to_string().as_bytes()),
@@ -203,6 +212,8 @@ pub fn canonical(type_oid: u32, value: &Parameter) -> Option<String> {
     let given = if matches!(value.type_oid, 0 | UNKNOWN) { type_oid } else { value.type_oid };
     (given == type_oid || (is_integer(given) && is_integer(type_oid)) || (is_text(given) && is_text(type_oid)))
         .then_some(())?;
+    // The only other type that gets here is an enum, whose label is the same in both formats.
+    let given = if given >= FIRST_USER_TYPE { TEXT } else { given };
     let text = Field { type_oid: given, binary: value.binary, ..Field::default() }.decode(value.value.as_deref()?)?;
     let fits = |oid, number: i64| {
         oid == INT8 || (oid == INT4 && i32::try_from(number).is_ok()) || i16::try_from(number).is_ok()

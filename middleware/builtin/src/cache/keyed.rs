@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arelay_arel::{
-    Clause, Delete, Expr, Insert, Kind, Node, Projection, Relation, RelationKind, Role, Statement, Table, TableUse,
-    Update,
+    Clause, Delete, Expr, Insert, Kind, Node, Projection, Relation, RelationKind, Role, Schema, Select, Statement,
+    Table, TableUse, Update,
 };
 use arelay_chain::{Context, Refusal, Row};
 
@@ -58,7 +58,13 @@ fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
 }
 
 impl Keyed {
-    pub fn new(indexes: Vec<Arc<Index>>, table: &TableUse, statement: &Statement, session: &Session) -> Option<Self> {
+    pub fn new(
+        indexes: Vec<Arc<Index>>,
+        table: &TableUse,
+        statement: &Statement,
+        session: &Session,
+        schema: &dyn Schema,
+    ) -> Option<Self> {
         let (relation, assigned) = (table.relation.as_ref()?, statement.assigned_columns(&table.owner));
         let mut columns: Vec<_> =
             indexes.iter().flat_map(|index| &index.columns).map(|column| column.name.clone()).collect();
@@ -86,7 +92,8 @@ impl Keyed {
             && !relation.has_triggers
             && relation.children.is_empty()
             && names_its_rows(statement, relation);
-        let record = is_whole.then(|| record::expression(&table.table(), relation)).flatten();
+        let record =
+            is_whole.then(|| record::expression(&table.table(), relation, &schema.details(relation))).flatten();
         let places = relation.columns.iter().enumerate().filter(|(_, column)| may_change(&column.name));
         Some(Self { indexes, verb, assigned: places.map(|(place, _)| place).collect(), columns, has_old, record })
     }
@@ -98,18 +105,20 @@ impl Keyed {
         context: &mut Context,
     ) -> Result<(), Refusal> {
         let (new, old) = (table.table(), Table::from(table.full_name()).alias_as("arelay_old"));
-        let mut values: Vec<Expr> = self.columns.iter().map(|name| new.col(name).cast("text")).collect();
+        let as_text = |name: &String| Expr::column(name).cast("text");
+        let mut values: Vec<_> =
+            self.columns.iter().map(|name| record::over_row(&new, [name], as_text(name))).collect();
         if self.has_old {
             // A subquery sees the row as it was when the statement began. That is the version which was
             // replaced only if this transaction ended it: another writer may have come between.
-            let keys = table
-                .relation
-                .iter()
-                .flat_map(|relation| &relation.primary_key)
-                .map(|key| old.col(key).eq(new.col(key)));
-            let before = old.where_(Expr::all_of(keys));
-            values.extend(self.columns.iter().map(|name| before.clone().project([old.col(name).cast("text")]).into()));
-            let replaced = before.project([1]).where_(old.col("xmax").eq(new.col("xmin"))).exists();
+            let key: Vec<_> = table.relation.iter().flat_map(|relation| &relation.primary_key).collect();
+            let is_same = |name: &&String| Expr::column(name).eq(record::over_row(&new, [*name], Expr::column(name)));
+            let before = |value: Expr| {
+                let query = Select::new().project([value]).where_(Expr::all_of(key.iter().map(is_same)));
+                record::over_columns((&old).into(), &self.columns, query.take(1))
+            };
+            values.extend(self.columns.iter().map(|name| before(as_text(name))));
+            let replaced = before(old.col("xmax").eq(new.col("xmin")));
             values.push(
                 if table.role == Role::Insert { replaced.or(new.col("xmax").eq("0")) } else { replaced }.cast("text"),
             );

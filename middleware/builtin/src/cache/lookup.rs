@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Clause, Column, Equality, Kind, Names, Node, Refers, Relation, Statement};
+use arelay_arel::{
+    Clause, Column, Details, Equality, Kind, Literal, Names, Node, Refers, Relation, Statement, TableName, TypeCategory,
+};
 use arelay_chain::{Context, Operand, types::*};
 
 use super::index::{Index, Order, is_integer, is_keyable};
@@ -21,9 +23,17 @@ pub enum Test {
 }
 
 pub enum Output {
-    /// Each with its place in the table.
-    Columns(Vec<(String, usize)>),
+    Columns(Vec<(String, Source)>),
     Count(String),
+}
+
+/// Where a column of the result comes from.
+pub enum Source {
+    /// The column at this place in the table.
+    Column(usize),
+    /// The same, cast to text.
+    Text(usize),
+    Number(Value),
 }
 
 pub struct Lookup {
@@ -33,6 +43,8 @@ pub struct Lookup {
     pub keys: Vec<Test>,
     /// The other conditions, such as those of `tenant` and `soft_delete`. The server applies them to a fill.
     pub filters: Vec<(Column, Test)>,
+    /// Conditions such as `1 = 1`, which must hold.
+    pub equal_numbers: Vec<[Value; 2]>,
     pub output: Output,
     pub reversed: bool,
     /// The least of these is the limit.
@@ -43,6 +55,7 @@ pub struct Lookup {
 struct Reader<'a> {
     names: &'a Names,
     relation: &'a Relation,
+    details: Arc<Details>,
     context: &'a Context<'a>,
 }
 
@@ -80,13 +93,42 @@ impl Reader<'_> {
         Some(Value(self.context.operand(&node.operand()?)?, Some(type_oid)))
     }
 
+    fn is_enum(&self, column: &Column) -> bool {
+        self.details.category(&column.name) == TypeCategory::Enum
+    }
+
+    /// As [`Reader::value`], without a cast to the column's own enum, as in Prisma's `CAST($1::text AS "State")`.
+    fn value_for(&self, column: &Column, node: &Node) -> Option<Value> {
+        if !self.is_enum(column) || node.kind() != Kind::Cast {
+            return self.value(node);
+        }
+        let own: TableName = column.type_name.parse().ok()?;
+        let Value(operand, cast) = self.value(&node.operand()?)?;
+        let is_own = node.cast_type() == Some(&own.name) && node.cast_schema() == own.schema.as_deref();
+        (is_own && cast.is_none_or(|cast| cast == TEXT)).then_some(Value(operand, Some(column.type_oid)))
+    }
+
+    fn number(&self, node: &Node) -> Option<Value> {
+        if node.kind() == Kind::Literal { self.value(node) } else { None }
+    }
+
+    fn equal_numbers(&self, node: &Node) -> Option<[Value; 2]> {
+        let (Equality::Plain, left, right) = node.equality()? else { return None };
+        let is_fixed = |value: &Value| matches!(value.0, Operand::Literal(_) | Operand::Constant(_));
+        Some([self.number(&left)?, self.number(&right)?]).filter(|pair| pair.iter().all(is_fixed))
+    }
+
     fn test(&self, node: &Node) -> Option<(Column, Test)> {
+        let (tested, truth) = node.tested_for_truth().unwrap_or((node.clone(), true));
+        if let Some(column) = self.column(&tested).filter(|column| column.type_oid == BOOL) {
+            return Some((column.clone(), Test::Equals(Value(Operand::Constant(Literal::Boolean(truth)), None))));
+        }
         if let Some(tested) = node.tested_for_null() {
             return Some((self.column(&tested)?.clone(), Test::IsNull));
         }
         let (form, left, right) = node.equality()?;
         let (column, test) = match (form, self.column(&left)) {
-            (Equality::Plain, Some(column)) => (column, Test::Equals(self.value(&right)?)),
+            (Equality::Plain, Some(column)) => (column, Test::Equals(self.value_for(column, &right)?)),
             (Equality::Plain, None) => (self.column(&right)?, Test::Equals(self.value(&left)?)),
             (Equality::InList, Some(column)) if right.size() < 1000 => {
                 let values: Vec<_> = right.children().iter().map(|item| self.value(item)).collect::<Option<_>>()?;
@@ -95,7 +137,7 @@ impl Reader<'_> {
             (Equality::Any, Some(column)) if is_integer(column.type_oid) => (column, self.array(&right)?),
             _ => return None,
         };
-        is_keyable(column).then(|| (column.clone(), test))
+        (is_keyable(column) || self.is_enum(column)).then(|| (column.clone(), test))
     }
 
     fn array(&self, node: &Node) -> Option<Test> {
@@ -111,18 +153,38 @@ impl Reader<'_> {
         self.context.operand(&array).map(Test::InArray)
     }
 
+    /// With the name that the server gives it.
+    fn source(&self, value: &Node) -> Option<(&str, Source)> {
+        if let Some(number) = self.number(value) {
+            return Some(("?column?", Source::Number(number)));
+        }
+        if value.kind() != Kind::Cast {
+            let name = &self.column(value)?.name;
+            return Some((name, Source::Column(self.place(name)?)));
+        }
+        let column = self.column(&value.operand()?)?;
+        // For these, the cast gives the text format.
+        let is_plain = self.is_enum(column) || matches!(column.type_oid, VARCHAR | UUID | INT2 | INT4 | INT8);
+        let is_to_text =
+            value.cast_type() == Some("text") && value.cast_schema().is_none() && !value.casts_with_modifier();
+        (is_plain && is_to_text).then_some((&column.name, Source::Text(self.place(&column.name)?)))
+    }
+
     fn output(&self, select: &Node) -> Option<Output> {
         let (targets, mut columns) = (select.items(Clause::Projections), Vec::new());
         for target in &targets {
             let value = target.operand()?;
-            if value.is_count_of_rows() && targets.len() == 1 {
+            let counts_rows = |counted: Node| self.column(&counted).is_some_and(|column| column.not_null);
+            if targets.len() == 1 && (value.is_count_of_rows() || value.counted().is_some_and(counts_rows)) {
                 return Some(Output::Count(target.name().unwrap_or("count").to_owned()));
             }
             if self.names.stars.iter().any(|star| star.path == value.path()) {
-                columns.extend(self.relation.columns.iter().map(|column| column.name.clone()).zip(0..));
+                columns.extend(
+                    self.relation.columns.iter().map(|column| column.name.clone()).zip((0..).map(Source::Column)),
+                );
             } else {
-                let name = &self.column(&value)?.name;
-                columns.push((target.name().unwrap_or(name).to_owned(), self.place(name)?));
+                let (name, source) = self.source(&value)?;
+                columns.push((target.name().unwrap_or(name).to_owned(), source));
             }
         }
         (1..=1664).contains(&columns.len()).then_some(Output::Columns(columns))
@@ -139,7 +201,7 @@ impl Reader<'_> {
             let mut labelled =
                 columns.iter().filter(|(label, _)| node.table().is_none() && Some(label.as_str()) == node.name());
             let column = match (labelled.next(), labelled.next()) {
-                (Some((_, place)), None) => self.relation.columns.get(*place)?,
+                (Some((_, Source::Column(place))), None) => self.relation.columns.get(*place)?,
                 (None, _) => self.column(&node)?,
                 _ => return None,
             };
@@ -180,13 +242,40 @@ impl Lookup {
         let (relation, declared) = relations.into_iter().find_map(|relation| {
             Some((relation, shared.declared.iter().find(|declared| relation.is(&declared.table))?))
         })?;
-        let indexes =
-            declared.indexes(&session.database, relation).filter(|_| session.readable.contains(&relation.oid));
-        Some(
-            indexes.ok_or(Bypass::Table).and_then(|indexes| {
-                Self::read(&Reader { names: &names, relation, context }, statement, &indexes, session)
-            }),
-        )
+        let indexes = declared
+            .indexes(&session.database, relation, context.schema())
+            .filter(|_| session.readable.contains(&relation.oid));
+        Some(indexes.ok_or(Bypass::Table).and_then(|indexes| {
+            Self::read(
+                &Reader { names: &names, relation, details: context.schema().details(relation), context },
+                statement,
+                &indexes,
+                session,
+            )
+        }))
+    }
+
+    /// For `explain`.
+    pub fn remark(&self, context: &Context) -> String {
+        let index = &self.index;
+        if index.is_primary || matches!(self.output, Output::Count(_)) {
+            return format!("cached by {index}");
+        }
+        let number = |Value(operand, _): &Value| context.text_for_remark(operand)?.parse::<usize>().ok();
+        let end = self
+            .limits
+            .iter()
+            .filter_map(number)
+            .min()
+            .map(|limit| limit.saturating_add(self.offset.as_ref().and_then(number).unwrap_or(0)));
+        let is_list = self.keys.iter().any(|test| !matches!(test, Test::Equals(_)));
+        match end {
+            Some(end) if end > index.rows => {
+                format!("not cached where a key has over {} rows: it reaches past the window of {index}", index.rows)
+            }
+            Some(_) if !self.reversed && !is_list => format!("cached by {index}"),
+            _ => format!("cached by {index}, as far as it stays within the {} rows that a key keeps", index.rows),
+        }
     }
 
     fn read(
@@ -220,15 +309,23 @@ impl Lookup {
                 .then_some(()),
         )?;
         let conditions = root.clause(Clause::Where).map(|condition| condition.conjuncts()).unwrap_or_default();
-        let mut filters: Vec<_> = shaped(conditions.iter().map(|condition| reader.test(condition)).collect())?;
+        let (mut filters, mut equal_numbers) = (Vec::new(), Vec::new());
+        for condition in &conditions {
+            match reader.equal_numbers(condition) {
+                Some(pair) => equal_numbers.push(pair),
+                None => filters.push(shaped(reader.test(condition))?),
+            }
+        }
         let output = shaped(reader.output(&root))?;
         let order = reader.order(statement, &output).ok_or(Bypass::Order)?;
         let place = |index: &Index, column: &Column, filters: &[(Column, Test)]| {
-            let serves = |test: &Test| {
-                matches!(test, Test::Equals(_))
-                    || (!matches!(test, Test::IsNull) && index.is_primary && index.columns.len() == 1)
+            // The rows of several keys come one key after the other, which is an order only for a primary key.
+            let takes_list = order.is_empty() || (index.is_primary && index.columns.len() == 1);
+            let find = |serves: &dyn Fn(&Test) -> bool| {
+                filters.iter().position(|(tested, test)| tested.name == column.name && serves(test))
             };
-            filters.iter().position(|(tested, test)| tested.name == column.name && serves(test))
+            find(&|test| matches!(test, Test::Equals(_)))
+                .or_else(|| find(&|test| takes_list && !matches!(test, Test::IsNull)))
         };
         let mut covered: Vec<_> = indexes
             .iter()
@@ -250,6 +347,12 @@ impl Lookup {
             }),
         };
         let reason = if covered.is_empty() { Bypass::NoIndex } else { Bypass::Order };
+        // A list can serve only as a key.
+        let takes_all_lists = |index: &&Arc<Index>| {
+            let mut listed = filters.iter().filter(|(_, test)| matches!(test, Test::Among(_) | Test::InArray(_)));
+            listed.all(|(column, _)| index.columns.contains(column))
+        };
+        covered.sort_by_key(|index| !takes_all_lists(index));
         let (index, reversed) = covered
             .into_iter()
             .filter_map(|index| Some((index.clone(), fits(index)?)))
@@ -266,6 +369,6 @@ impl Lookup {
             shaped(reader.limits(root.clause(Clause::Limit)))?,
             root.clause(Clause::Offset).map(|offset| shaped(reader.value(&offset))).transpose()?,
         );
-        Ok(Self { session: session.clone(), index, keys, filters, output, reversed, limits, offset })
+        Ok(Self { session: session.clone(), index, keys, filters, equal_numbers, output, reversed, limits, offset })
     }
 }

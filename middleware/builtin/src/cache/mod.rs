@@ -12,6 +12,7 @@
 //! from `collect` to `patch`.
 
 mod collect;
+mod ddl;
 mod entry;
 mod fill;
 mod index;
@@ -21,28 +22,38 @@ mod lookup;
 mod patch;
 mod read;
 mod record;
+mod request;
+mod session;
 mod store;
 mod transaction;
 mod write;
 
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use arelay_arel::{Statement, quote_literal};
-use arelay_chain::{Action, Context, Execution, Inspection, Middleware, Options, Refusal, Source, Traits};
+use arelay_arel::Statement;
+use arelay_chain::{
+    Action, Context, Execution, Inspection, Middleware, Options, Probe, Progress, Refusal, Source, Traits,
+};
 
 pub use self::entry::Lock;
 use self::index::Declared;
 use self::lookup::Lookup;
+use self::session::Session;
+use self::store::Fault;
 pub use self::store::Store;
 use self::write::Write;
+use crate::lock;
 
 pub struct Cache(Arc<Shared>);
 
 struct Shared {
     store: Arc<Store>,
     declared: Vec<Declared>,
+    /// By database.
+    watches: Mutex<HashMap<String, Arc<ddl::Watch>>>,
     harmless_functions: Vec<String>,
     harmless_triggers: Vec<arelay_arel::TableName>,
     /// Whether a write is refused while the store cannot be reached.
@@ -70,10 +81,11 @@ enum Bypass {
     OwnWrite,
     Locked,
     Store,
+    Schema,
 }
 
 impl Bypass {
-    const ALL: [(&str, &str); 10] = [
+    const ALL: [(&str, &str); 11] = [
         ("shape", "it is not plain columns or count(*) from one table, with equalities joined by AND"),
         ("no_index", "its equalities cover no index"),
         ("order", "its ORDER BY fits no index"),
@@ -84,34 +96,11 @@ impl Bypass {
         ("own_write", "the transaction has written to the table"),
         ("locked", "a write to these rows is being committed"),
         ("store", "the store cannot be reached"),
+        ("schema", "DDL has changed the table since the statement was rewritten"),
     ];
 }
 
-/// What the cache knows of a session, from [`Cache::fact`].
-struct Session {
-    /// The fact as it came, and a hash of it. Only sessions that agree in all of it share rows.
-    text: Arc<str>,
-    id: [u8; 16],
-    database: String,
-    is_utf8: bool,
-    sees_commits: bool,
-    readable: Vec<u32>,
-}
-
-impl Session {
-    fn new(text: &str) -> Option<Self> {
-        let (database, encoding, sees_commits, readable, _): (String, String, bool, Vec<u32>, Vec<serde_json::Value>) =
-            serde_json::from_str(text).ok()?;
-        Some(Self {
-            text: text.into(),
-            id: store::digest(text.as_bytes()),
-            database,
-            is_utf8: encoding == "UTF8",
-            sees_commits,
-            readable,
-        })
-    }
-}
+const MOST_DATABASES: usize = 10_000;
 
 const USUAL_HARMLESS: [&str; 6] =
     ["uuid_generate_v1", "uuid_generate_v4", "gen_random_uuid", "gen_random_bytes", "gen_salt", "crypt"];
@@ -127,11 +116,12 @@ impl Cache {
             options.fault("local_time", "it is at most 1s, because each write waits that long");
         }
         Self(Arc::new(Shared {
-            local_time: local_time.filter(|_| store.is_shared),
+            local_time: local_time.filter(|_time| store.is_shared()),
             store,
             updates: AtomicU64::new(0),
             refills: AtomicU64::new(0),
             declared,
+            watches: Mutex::default(),
             harmless_functions: functions.collect(),
             harmless_triggers: options.parse_list("harmless_triggers", str::parse).unwrap_or_default(),
             needs_store: options.choice("without_store", &[("write", false), ("refuse", true)]).unwrap_or(false),
@@ -147,6 +137,14 @@ impl Shared {
         self.bypasses[reason as usize].fetch_add(1, Relaxed);
         Action::Pass
     }
+
+    fn watch_of(&self, database: &str) -> Arc<ddl::Watch> {
+        let mut watches = lock(&self.watches);
+        if watches.len() >= MOST_DATABASES {
+            watches.retain(|_, watch| Arc::strong_count(watch) > 1);
+        }
+        watches.entry(database.to_owned()).or_default().clone()
+    }
 }
 
 impl Middleware for Cache {
@@ -156,11 +154,12 @@ impl Middleware for Cache {
 
     fn concerns(&self, source: Source) -> bool {
         !source.is_session_control()
-            && !source.starts_with(&["lock", "vacuum", "analyze", "fetch", "close", "listen", "unlisten", "notify"])
+            && !source.starts_with(&["lock", "vacuum", "analyze", "close", "listen", "unlisten", "notify"])
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
-        let session = context.fact().and_then(Session::new).map(Arc::new);
+        let session =
+            context.fact().and_then(|fact| Session::new(fact, |database| self.0.watch_of(database))).map(Arc::new);
         let Some(session) = session else {
             context.explain("without the catalog it cannot be told what is cached");
             return Ok(());
@@ -171,56 +170,58 @@ impl Middleware for Cache {
         }
         match Lookup::plan(&self.0, &session, statement, context).filter(|_| !context.is_left_out()) {
             Some(Ok(lookup)) => {
-                context.explain(format!("cached by {}", lookup.index));
+                context.explain(lookup.remark(context));
                 context.on_execute(Arc::new(lookup), true);
             }
             Some(Err(reason)) => {
                 context.explain(format!("not cached: {}", Bypass::ALL[reason as usize].1));
-                context.on_execute(reason, false);
+                if !context.is_in_shadow() {
+                    context.on_execute(reason, false);
+                }
             }
             None => context.explain("not cached: it reads no declared table"),
         }
         Ok(())
     }
 
+    /// For a middleware that wraps this one and has no [`Middleware::execute_async`].
     fn execute(&self, execution: &mut Execution) -> Result<Action, Refusal> {
-        if let Some(lookup) = execution.note::<Arc<Lookup>>() {
-            return Ok(read::read(&self.0, lookup, execution).unwrap_or_else(|reason| self.0.bypass(reason)));
-        }
-        match execution.note::<Arc<Write>>() {
-            Some(write) => transaction::write(&self.0, write, execution),
-            None => Ok(execution.note().map_or(Action::Pass, |reason| self.0.bypass(*reason))),
+        let mut progress = self.execute_async(execution)?;
+        loop {
+            progress = match progress {
+                Progress::Done(action) => return Ok(action),
+                Progress::Wait(future) => store::wait_for(future).unwrap_or(Progress::Done(Action::Pass)),
+                Progress::Confirm(moment, then) => {
+                    execution.view.shared.doubt_before(moment);
+                    then(None)
+                }
+                _ => return Ok(Action::Pass),
+            }
         }
     }
 
-    /// The database, the role, what the role may read, and every setting that changes how a value is written.
-    /// The server's start is there too: it tells servers apart, and a crash can lose a commit that was cached.
+    fn execute_async(&self, execution: &mut Execution) -> Result<Progress, Refusal> {
+        if let Some(lookup) = execution.note::<Arc<Lookup>>() {
+            return Ok(
+                read::start(&self.0, lookup, execution).unwrap_or_else(|reason| Progress::Done(self.0.bypass(reason)))
+            );
+        }
+        match execution.note::<Arc<Write>>() {
+            Some(write) => transaction::write(&self.0, write, execution),
+            None => Ok(Progress::Done(execution.note().map_or(Action::Pass, |reason| self.0.bypass(*reason)))),
+        }
+    }
+
     fn fact(&self) -> Option<String> {
-        let mut names = String::new();
-        quote_literal(
-            &serde_json::json!(self.0.declared.iter().map(|declared| &declared.table.name).collect::<Vec<_>>())
-                .to_string(),
-            &mut names,
-        );
-        let settings = [
-            "TimeZone",
-            "DateStyle",
-            "IntervalStyle",
-            "extra_float_digits",
-            "bytea_output",
-            "lc_monetary",
-            "search_path",
-            "quote_all_identifiers",
-        ];
-        let settings = settings.map(|name| format!("pg_catalog.current_setting('{name}')")).join(", ");
-        Some(format!(
-            "pg_catalog.json_build_array(pg_catalog.current_database(), pg_catalog.current_setting('client_encoding'), \
-             NOT pg_catalog.pg_is_in_recovery() AND pg_catalog.starts_with(pg_catalog.current_setting('default_transaction_isolation'), 'read '), \
-             ARRAY(SELECT c.oid::pg_catalog.int8 FROM pg_catalog.pg_class c \
-             WHERE c.relname OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT pg_catalog.json_array_elements_text({names})::pg_catalog.name)) \
-             AND pg_catalog.has_schema_privilege(c.relnamespace, 'USAGE') AND pg_catalog.has_table_privilege(c.oid, 'SELECT') ORDER BY 1 LIMIT 1000), \
-             pg_catalog.json_build_array(CURRENT_USER, pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time()), {settings}))"
-        ))
+        Some(session::fact(self.0.declared.iter().map(|declared| &declared.table.name)))
+    }
+
+    fn probe(&self) -> Probe {
+        match self.0.store.probe() {
+            Ok(()) => Probe::Fine,
+            Err(Fault::Refused(reason)) => Probe::Fault(format!("its store cannot be used: {reason}")),
+            Err(fault) => Probe::Unreachable(format!("its store cannot be reached: {fault}")),
+        }
     }
 
     fn inspect(&self, inspection: &Inspection) {

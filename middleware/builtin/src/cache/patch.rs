@@ -42,23 +42,30 @@ pub fn apply(old: &Variant, changes: &[Change], index: &Index) -> Option<Variant
     }
 }
 
+/// Whether a row passes the further conditions, such as those of `tenant`.
+pub fn passes(row: &[Option<impl AsRef<[u8]>>], filters: &[(String, Option<String>)], index: &Index) -> Option<bool> {
+    let mut passes = true;
+    for (name, wanted) in filters {
+        let (place, column) =
+            index.table.relation.columns.iter().enumerate().find(|(_, column)| column.name == *name)?;
+        passes &= match (row.get(place)?, wanted) {
+            (Some(text), Some(wanted)) => {
+                let value = Parameter { type_oid: column.type_oid, binary: false, value: Some(text.as_ref().into()) };
+                canonical(column.type_oid, &value)? == *wanted
+            }
+            (value, wanted) => value.is_none() && wanted.is_none(),
+        };
+    }
+    Some(passes)
+}
+
 impl Patch<'_> {
     fn place(&self, name: &str) -> Option<usize> {
         self.index.table.relation.columns.iter().position(|column| column.name == name)
     }
 
-    /// Whether the row passes the further conditions, such as those of `tenant`.
     fn passes(&self, row: &Written) -> Option<bool> {
-        self.old.spec.filters.iter().try_fold(true, |all, (name, wanted)| {
-            let type_oid = self.index.table.relation.column(name)?.type_oid;
-            let passes = match (row.values.get(self.place(name)?)?, wanted) {
-                (Some(text), Some(wanted)) => {
-                    canonical(type_oid, &Parameter { type_oid, binary: false, value: Some(text.into()) })? == *wanted
-                }
-                (value, wanted) => value.is_none() && wanted.is_none(),
-            };
-            Some(all && passes)
-        })
+        passes(&row.values, &self.old.spec.filters, self.index)
     }
 
     fn count(&self, count: u64, Change { row, was_there, is_there }: &Change) -> Option<u64> {

@@ -9,16 +9,16 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use arelay_chain::{Action, Ask, Execution, Participant, Refusal, Rows, blocking};
+use arelay_chain::{Action, Ask, Execution, Participant, Progress, Refusal, Rows, blocking};
 
 use super::collect::{Collected, Collector, Key};
 use super::entry::{self, Entry, LOCK_TIME, Locked, MARKER_TIME};
-use super::fill::{self, Fill, Spec, Variant};
-use super::index::{Index, Table};
+use super::fill::{self, Era, Fetched, Fill, Spec, Variant};
+use super::index::{Index, Table, database_marker};
 use super::local::Local;
 use super::store::Unreachable;
 use super::write::Write;
-use super::{Shared, patch};
+use super::{Shared, ddl, patch};
 use crate::lock;
 
 const MOST_REFILLS: usize = 16;
@@ -39,26 +39,61 @@ struct Commit {
     is_whole: bool,
     /// The keys that it tried to lock.
     locked: BTreeMap<Vec<u8>, Option<Locked>>,
+    /// For each table with new rows, its era from before the commit.
+    eras: BTreeMap<Vec<u8>, Era>,
 }
 
 /// A key, and the results under it that must be read again.
 type Refill<'a> = (&'a Vec<u8>, &'a Key, Vec<Spec>);
 
-pub fn write(shared: &Arc<Shared>, write: &Arc<Write>, execution: &mut Execution) -> Result<Action, Refusal> {
-    let transaction = Transaction::join(shared, execution);
+pub fn write(shared: &Arc<Shared>, write: &Arc<Write>, execution: &mut Execution) -> Result<Progress, Refusal> {
+    let (transaction, session) = (Transaction::join(shared, execution), write.session.clone());
     let collected = transaction.collected.clone();
     lock(&collected).markers.extend(write.markers.iter().cloned());
+    lock(&collected).has_ddl |= write.is_ddl;
     // Outside a block, a procedure or some DDL commits by itself.
     if !write.markers.is_empty() && !execution.transaction.is_block {
         transaction.lock_all()?;
     }
-    let Some(table) = write.keyed.as_ref().and_then(|keyed| keyed.indexes.first()).map(|index| index.table.clone())
-    else {
-        return Ok(Action::Pass);
+    if write.markers.contains(&database_marker(&session.database)) {
+        return Ok(Progress::Done(Action::Pass));
+    }
+    let mut action = Action::Pass;
+    if let Some(table) = write.keyed.as_ref().and_then(|keyed| keyed.indexes.first()).map(|index| index.table.clone()) {
+        lock(&collected).tables.entry(table.marker.clone()).or_insert((table.clone(), 0)).1 += 1;
+        let takes_rows = execution.fact() == Some(&session.text) && execution.plan.effects.assignments.is_empty();
+        action = Action::Observe(Box::new(Collector {
+            collected: collected.clone(),
+            write: write.clone(),
+            table,
+            takes_rows,
+        }));
+    }
+    let (store, watch) = (&shared.store, &session.watch);
+    let first_look =
+        || store.unless_down(|| watch.follow_life(store, &session).and_then(|()| watch.look(store, &session.database)));
+    let last_change = watch.last_change().or_else(|| first_look().ok()?).unwrap_or_default();
+    let confirmed = execution.confirmed(last_change);
+    let finish = move |confirmed| {
+        lock(&collected).note_write(&session, confirmed);
+        Progress::Done(action)
     };
-    lock(&collected).tables.entry(table.marker.clone()).or_insert((table.clone(), 0)).1 += 1;
-    let takes_rows = execution.fact() == Some(&write.session.text) && execution.plan.effects.assignments.is_empty();
-    Ok(Action::Observe(Box::new(Collector { collected, write: write.clone(), table, takes_rows })))
+    Ok(if confirmed >= Some(last_change) {
+        finish(confirmed)
+    } else {
+        Progress::Confirm(last_change, Box::new(finish))
+    })
+}
+
+/// What a marker becomes. Only DDL changes the version of a schema, which only a database's marker has.
+fn marker_after(collected: &Collected, name: &[u8]) -> fn(&Entry, &[(u64, u64)]) -> Entry {
+    if name.starts_with(&database_marker("")) && !collected.has_ddl { ddl::with_same_version } else { entry::emptied }
+}
+
+/// The primary key's index, if the transaction made the row that it has under this key.
+fn inserted_under(key: &Key) -> Option<&Arc<Index>> {
+    let is_new = key.changes.as_ref()?.first()?.was_there == Some(false);
+    key.indexes.iter().find(|index| index.is_primary && is_new && key.session.sees_commits)
 }
 
 /// The index that a result under this key belongs to, if this session could have read that result.
@@ -88,20 +123,27 @@ impl Transaction {
     fn lock_all(&self) -> Result<(), Refusal> {
         let (store, collected, commit) = (&self.shared.store, lock(&self.collected), &mut *lock(&self.commit));
         commit.began = true;
-        let markers = collected.markers.iter().map(|name| (name, None));
-        let mut names = markers.chain(collected.keys.iter().map(|(name, key)| (name, Some(key))));
         let locked = store.unless_down(|| {
-            names.try_for_each(|(name, key)| {
+            for (index, key) in collected.keys.values().filter_map(|key| Some((inserted_under(key)?, key))) {
+                if !commit.eras.contains_key(&index.table.marker)
+                    && let Ok(fetched) = fill::fetch(store, &index.table, &key.session.watch, &[])
+                {
+                    commit.eras.insert(index.table.marker.clone(), fetched.era);
+                }
+            }
+            let markers = collected.markers.iter().map(|name| (name, None));
+            let count = commit.locked.len();
+            for (name, key) in markers.chain(collected.keys.iter().map(|(name, key)| (name, Some(key)))) {
                 if let btree_map::Entry::Vacant(place) = commit.locked.entry(name.clone()) {
                     // It is noted first, because a lock that seems to fail may have been taken.
                     let place = place.insert(None);
                     *place = Some(match key {
                         Some(key) => entry::lock(store, name, self.owner, key.time(), fill::expired),
-                        None => entry::lock(store, name, self.owner, MARKER_TIME, entry::emptied),
+                        None => entry::lock(store, name, self.owner, MARKER_TIME, marker_after(&collected, name)),
                     }?);
                 }
-                Ok(())
-            })
+            }
+            if commit.locked.len() > count { store.note_progress() } else { Ok(()) }
         });
         match locked {
             Err(Unreachable) if self.shared.needs_store => {
@@ -121,10 +163,22 @@ impl Transaction {
         Ok(foreign.map(|((table, _), _)| table.marker.clone()).collect())
     }
 
+    /// Drops all that is cached for the database if DDL may have made the writes change more than their plans knew.
+    fn follow_ddl(&self, collected: &Collected) -> Result<(), Unreachable> {
+        let (Some((session, confirmed)), store) = (&collected.writer, &self.shared.store) else { return Ok(()) };
+        let marker = database_marker(&session.database);
+        if !collected.markers.contains(&marker) && session.watch.look(store, &session.database)? > *confirmed {
+            entry::unlock(store, &marker, self.owner, MARKER_TIME, ddl::with_same_version)?;
+            store.note_progress()?;
+        }
+        Ok(())
+    }
+
     fn unlock_all<'a>(&self, collected: &'a Collected, commit: &Commit) -> Result<Vec<Refill<'a>>, Unreachable> {
+        self.follow_ddl(collected)?;
         let (store, foreign) = (&self.shared.store, self.foreign_layouts(collected)?);
         for marker in collected.markers.union(&foreign) {
-            entry::unlock(store, marker, self.owner, MARKER_TIME, entry::emptied)?;
+            entry::unlock(store, marker, self.owner, MARKER_TIME, marker_after(collected, marker))?;
         }
         // These were locked, and then given up for their table.
         let is_left = |name: &&Vec<u8>| !collected.keys.contains_key(*name) && !collected.markers.contains(*name);
@@ -142,14 +196,25 @@ impl Transaction {
         let changes = key.changes.as_deref().filter(|_| commit.is_whole);
         let patched =
             own.clone().filter(|(old, _)| old.is_live()).filter_map(|(old, index)| patch::apply(old, changes?, index));
-        let patched: Vec<_> = patched.collect();
+        let mut patched: Vec<_> = patched.collect();
+        let updates = patched.len() as u64;
+        // A new row is kept whole, so that its first read is a hit. Another writer's lock must not be lost for that.
+        if let Some(index) =
+            inserted_under(key).filter(|_index| locked.is_some_and(|locked| !locked.before.is_locked()))
+            && let Some(era) = commit.eras.get(&index.table.marker)
+            && let Some(none) = Variant::before_insert(index, key.session.id, *era)
+            && let Some(new) = changes.and_then(|changes| patch::apply(&none, changes, index))
+        {
+            patched.retain(|other| other.spec != new.spec);
+            patched.push(new);
+        }
         let is_untouched =
             |entry: &Entry| !patched.is_empty() && locked.is_some_and(|locked| locked.stamp == entry.stamp());
         let replaced = entry::unlock(&self.shared.store, name, self.owner, key.time(), |entry, locks| {
             if is_untouched(entry) { fill::entry_of(patched.iter().cloned()) } else { fill::expired(entry, locks) }
         })?;
         let is_done = |spec: &Spec| is_untouched(&replaced) && patched.iter().any(|new| new.spec == *spec);
-        self.shared.updates.fetch_add(if is_untouched(&replaced) { patched.len() as u64 } else { 0 }, Relaxed);
+        self.shared.updates.fetch_add(if is_untouched(&replaced) { updates } else { 0 }, Relaxed);
         Ok(own.map(|(old, _)| &old.spec).filter(|spec| !is_done(spec)).cloned().collect())
     }
 
@@ -161,7 +226,9 @@ impl Transaction {
             let fill = |spec| Some(Fill { index: index_of(key, &spec)?.clone(), values: key.values.clone(), spec });
             let fills: Vec<_> = specs.into_iter().filter_map(fill).collect();
             let Some(index) = fills.first().map(|fill| fill.index.clone()) else { continue };
-            let Ok((era, mut entries)) = fill::fetch(&shared.store, &index.table, std::slice::from_ref(name)) else {
+            let Ok(Fetched { era, mut entries, .. }) =
+                fill::fetch(&shared.store, &index.table, &key.session.watch, std::slice::from_ref(name))
+            else {
                 continue;
             };
             if let Some(leased) = entries.pop().and_then(|entry| fill::lease(&shared.store, name, entry, &index)) {
@@ -197,6 +264,11 @@ impl Participant for Transaction {
         self.lock_all()
     }
 
+    fn needs_commit(&self) -> bool {
+        let collected = lock(&self.collected);
+        !collected.markers.is_empty() || !collected.tables.is_empty()
+    }
+
     fn committed_whole(&self) {
         lock(&self.commit).is_whole = true;
     }
@@ -204,10 +276,16 @@ impl Participant for Transaction {
     fn after_end(&self, fact: Option<&str>) -> Option<Ask> {
         let (collected, commit) =
             (std::mem::take(&mut *lock(&self.collected)), std::mem::take(&mut *lock(&self.commit)));
-        commit.began.then_some(())?;
+        if !commit.began {
+            // While the store is down, its entries lapse anyway.
+            let _ = self.shared.store.unless_down(|| self.follow_ddl(&collected));
+            return None;
+        }
         let refills = self.shared.store.insist(|| self.unlock_all(&collected, &commit));
         // Other transactions' copies of these entries run out meanwhile.
-        self.shared.local_time.into_iter().for_each(|time| blocking(|| std::thread::sleep(time)));
+        if let Some(time) = self.shared.local_time {
+            blocking(|| std::thread::sleep(time));
+        }
         self.refill(refills.ok()?, fact?)
     }
 }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Expr, Kind, Relation, Role, Schema, Statement, TableName, lists};
-use arelay_chain::{Context, Refusal};
+use arelay_arel::{
+    Expr, ForeignKey, Function, Kind, Names, Node, Relation, RelationKind, Role, Schema, Statement, TableName, lists,
+};
+use arelay_chain::{Context, Refusal, Source};
 
+use super::ddl::ROLES_MARKER;
 use super::index::{database_marker, table_marker};
 use super::keyed::Keyed;
 use super::{Session, Shared};
@@ -14,15 +17,64 @@ pub struct Write {
     /// The markers of what it changes in ways that cannot be followed.
     pub markers: Vec<Vec<u8>>,
     pub keyed: Option<Keyed>,
+    pub is_ddl: bool,
+}
+
+const DDL: [&str; 7] = ["create", "alter", "drop", "grant", "revoke", "reassign", "do"];
+
+/// The built-in functions that run SQL from text, which can call anything.
+const RUNS_TEXT: [&str; 5] = ["query_to_xml", "query_to_xml_and_xmlschema", "cursor_to_xml", "ts_stat", "ts_rewrite"];
+
+fn changes_roles(source: Source) -> bool {
+    let second = source.tokens_outside_lists().nth(1).map(|token| token.text(source.sql).to_ascii_lowercase());
+    source.starts_with(&["grant", "revoke"])
+        || (source.starts_with(&["alter", "drop"]) && matches!(second.as_deref(), Some("role" | "user" | "group")))
+}
+
+/// A volatile function that the statement calls in any way, other than by a trigger.
+fn volatile_call(shared: &Shared, session: &Session, statement: &Statement, schema: &dyn Schema) -> Option<String> {
+    let is_risky = |name: &str| !shared.harmless_functions.iter().any(|harmless| harmless == name);
+    let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
+    let may_write = |call: &&Node| {
+        let name = call.name().unwrap_or_default();
+        let is_volatile = |function: &Arc<Function>| function.is_volatile && function.schema != "pg_catalog";
+        is_risky(name) && (RUNS_TEXT.contains(&name) || schema.functions(call.schema(), name).iter().any(is_volatile))
+    };
+    if let Some(call) = calls.iter().find(may_write) {
+        return call.name().map(str::to_owned);
+    }
+    if !session.risky_words.is_empty() {
+        let words = statement.words_outside_lists();
+        if let Some(word) = session.risky_words.iter().find(|word| is_risky(word) && words.contains(&word.as_str())) {
+            return Some(word.clone());
+        }
+    }
+    for table in Names::of_tables(statement, schema).tables.iter().filter(|table| table.is_used()) {
+        for relation in table.relation.iter().cloned().chain(schema.reached_by(table)) {
+            let details = schema.details(&relation);
+            let runs_all = table.role.writes() && (table.role != Role::Delete || relation.has_rules);
+            let on_write = if runs_all { details.write_calls.as_slice() } else { &[] };
+            if let Some(name) = details.read_calls.iter().chain(on_write).find(|name| is_risky(name)) {
+                return Some(name.clone());
+            }
+        }
+    }
+    None
 }
 
 /// The other relations that a write to `relation` changes in turn.
 fn consequences(relation: &Relation, role: Role, assigned: Option<&[&str]>, schema: &dyn Schema) -> Vec<TableName> {
-    let follows = |key: &arelay_arel::ForeignKey| {
-        let changes_key =
-            assigned.is_none_or(|assigned| key.references.iter().any(|column| assigned.contains(&column.as_str())));
-        relation.is(&key.table)
-            && (role == Role::Truncate || (key.cascades && (changes_key || matches!(role, Role::Delete | Role::Merge))))
+    // An update can also change a generated column, and moves a row between partitions by deleting it.
+    let may_change = |name: &String| {
+        let is_computed = relation.column(name).is_some_and(|column| column.generated);
+        assigned.is_none_or(|assigned| assigned.contains(&name.as_str()) || (is_computed && !assigned.is_empty()))
+    };
+    let moves_rows =
+        relation.kind == RelationKind::PartitionedTable && assigned.is_some_and(|assigned| !assigned.is_empty());
+    let follows = |key: &ForeignKey| {
+        let deletes = matches!(role, Role::Delete | Role::Merge) || moves_rows;
+        schema.is_or_inherits(relation, &key.table)
+            && (role == Role::Truncate || (key.cascades && (deletes || key.references.iter().any(may_change))))
     };
     let cascaded = relation
         .referenced_by
@@ -32,7 +84,7 @@ fn consequences(relation: &Relation, role: Role, assigned: Option<&[&str]>, sche
 }
 
 impl Write {
-    /// None for a statement that changes nothing which is cached.
+    /// None for a statement that writes nothing.
     pub fn plan(
         shared: &Shared,
         session: &Arc<Session>,
@@ -42,7 +94,10 @@ impl Write {
         let (schema, source) = (context.schema(), context.source());
         let everything = |context: &mut Context, reason: &str| {
             context.explain(format!("drops all that is cached for the database: {reason}"));
-            Ok(Some(Self { session: session.clone(), markers: vec![database_marker(&session.database)], keyed: None }))
+            let mut markers = vec![database_marker(&session.database)];
+            markers.extend(changes_roles(source).then(|| ROLES_MARKER.to_vec()));
+            let is_ddl = source.starts_with(&DDL);
+            Ok(Some(Self { session: session.clone(), markers, keyed: None, is_ddl }))
         };
         let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
         if let Some(path) = calls
@@ -55,19 +110,11 @@ impl Write {
         }
         let temporary =
             source.starts_with(&["create"]) && statement.query().filter(|node| node.is_temporary()).exists();
-        if source.starts_with(&["create", "alter", "drop", "grant", "revoke", "reassign", "do", "call"]) && !temporary {
+        if (source.starts_with(&DDL) || source.starts_with(&["call"])) && !temporary {
             return everything(context, "it is DDL, or runs code");
         }
-        let may_write = |call: &&arelay_arel::Node| {
-            let name = call.name().unwrap_or_default();
-            !shared.harmless_functions.iter().any(|harmless| harmless == name)
-                && schema
-                    .functions(call.schema(), name)
-                    .iter()
-                    .any(|function| function.is_volatile && function.schema != "pg_catalog")
-        };
-        if let Some(call) = calls.iter().find(may_write) {
-            return everything(context, &format!("{} is volatile and may write", call.name().unwrap_or_default()));
+        if let Some(name) = volatile_call(shared, session, statement, schema) {
+            return everything(context, &format!("{name} is volatile and may write"));
         }
         let verbs = [Kind::Insert, Kind::Update, Kind::Delete, Kind::Merge];
         if !source.starts_with(&["copy", "truncate"])
@@ -128,13 +175,14 @@ impl Write {
             let Some(own) = declared(relation) else { continue };
             let plain = table.owner == statement.root().path()
                 && source.is_query()
+                && !context.is_in_shadow()
                 && !returns_to_itself
                 && !relation.has_rules
                 && session.readable.contains(&relation.oid);
             match own
-                .indexes(&session.database, relation)
+                .indexes(&session.database, relation, schema)
                 .filter(|_| plain)
-                .and_then(|indexes| Keyed::new(indexes, table, statement, session))
+                .and_then(|indexes| Keyed::new(indexes, table, statement, session, schema))
             {
                 Some(found) => keyed = Some((found, table)),
                 None => markers.push(table_marker(&session.database, relation)),
@@ -145,6 +193,7 @@ impl Write {
         if !markers.is_empty() {
             context.explain("drops what is cached for whole tables, because its rows cannot be followed");
         }
-        Ok((keyed.is_some() || !markers.is_empty()).then(|| Self { session: session.clone(), markers, keyed }))
+        // Even one that seems to change nothing here is watched, since DDL elsewhere may have changed that.
+        Ok(Some(Self { session: session.clone(), markers, keyed, is_ddl: false }))
     }
 }

@@ -140,9 +140,13 @@ impl Catalog {
 
     /// Anything may have changed, so each name is checked before its next use.
     pub fn doubt(&self) {
-        let now = Moment::now();
-        self.doubted.advance(now);
-        self.changed.advance(now);
+        self.doubt_before(Moment::now());
+    }
+
+    /// As [`Catalog::doubt`], for a change that is known to be no later than `moment`.
+    pub fn doubt_before(&self, moment: Moment) {
+        self.doubted.advance(moment);
+        self.changed.advance(moment);
     }
 
     /// When it last learned of a change.

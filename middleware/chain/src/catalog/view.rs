@@ -330,9 +330,18 @@ impl View {
     }
 
     #[inline]
+    fn marked(&self) -> Moment {
+        self.shared.marked.get().max(self.own.as_ref().map_or(Moment::default(), |own| own.marked.get()))
+    }
+
+    #[inline]
     fn confirmed(&self, basis: &Basis) -> Option<Moment> {
-        let marked = self.shared.marked.get().max(self.own.as_ref().map_or(Moment::default(), |own| own.marked.get()));
-        basis.confirmed(marked, self.demands.due)
+        basis.confirmed(self.marked(), self.demands.due)
+    }
+
+    /// See [`crate::Execution::confirmed`].
+    pub fn confirmed_with_facts(&self, basis: &Basis, enough: Moment) -> Option<Moment> {
+        Some(basis.confirmed(self.marked(), enough)?.min(self.facts.as_ref()?.read))
     }
 
     #[inline]

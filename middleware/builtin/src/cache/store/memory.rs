@@ -2,13 +2,12 @@
 
 use std::hash::BuildHasher;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
-use super::{Backend, Stored};
+use super::Stored;
 use crate::lock;
 
 #[derive(Clone)]
@@ -33,19 +32,17 @@ impl Memory {
             Cache::with(bytes / 1024 + 1, bytes as u64, Bytes, RandomState::default(), DefaultLifecycle::default());
         Self { entries, stripes: Default::default(), hasher: RandomState::default() }
     }
-}
 
-impl Backend for Memory {
-    fn get(&self, keys: &[&[u8]]) -> Result<Vec<Stored>, String> {
-        Ok(keys.iter().map(|key| self.entries.get(*key)).collect())
+    pub fn get(&self, key: &[u8]) -> Stored {
+        self.entries.get(key)
     }
 
-    fn swap(&self, key: &[u8], expected: Option<u64>, value: &[u8], _: Duration) -> Result<bool, String> {
+    pub fn swap(&self, key: &[u8], expected: Option<u64>, value: &[u8]) -> bool {
         let _stripe = lock(&self.stripes[self.hasher.hash_one(key) as usize % self.stripes.len()]);
         let unchanged = super::Entry::stored(self.entries.peek(key)).stamp() == expected;
         if unchanged {
             self.entries.insert(key.to_vec(), value.into());
         }
-        Ok(unchanged)
+        unchanged
     }
 }

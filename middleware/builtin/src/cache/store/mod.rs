@@ -7,13 +7,19 @@
 mod memcached;
 mod memory;
 mod redis;
+mod remote;
+mod witness;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, Once, Weak};
 use std::time::{Duration, Instant};
 
 use arelay_chain::{Options, blocking};
 
+pub use self::remote::{Fault, wait_for};
+use self::remote::{Remote, Server};
+use self::witness::Witness;
 use super::entry::{Entry, MARKER_TIME, now};
 use crate::lock;
 
@@ -30,19 +36,21 @@ pub struct Unreachable;
 
 type Stored = Option<Arc<[u8]>>;
 
-trait Backend: Send + Sync {
-    fn get(&self, keys: &[&[u8]]) -> Result<Vec<Stored>, String>;
-
-    /// Stores `value` if the key's value starts with the stamp `expected`, or if there is none and none is expected.
-    fn swap(&self, key: &[u8], expected: Option<u64>, value: &[u8], time: Duration) -> Result<bool, String>;
+enum Backend {
+    Memory(memory::Memory),
+    Shared(Remote),
 }
 
 /// A store of entries: this process's memory, Memcached or Redis.
 pub struct Store {
-    backend: Box<dyn Backend>,
-    pub(super) is_shared: bool,
+    backend: Backend,
     /// Since when every attempt has failed. A new epoch ends that.
     down_since: Mutex<Option<Instant>>,
+    /// It may have lost changes. A new epoch ends that too.
+    is_doubted: AtomicBool,
+    witness: Witness,
+    /// Of a cluster, as the heartbeat last found them.
+    primaries: Mutex<Vec<String>>,
     heartbeat: Once,
     own: Weak<Store>,
 }
@@ -51,67 +59,46 @@ pub fn digest(bytes: &[u8]) -> [u8; 16] {
     ring::digest::digest(&ring::digest::SHA256, bytes).as_ref().first_chunk().copied().unwrap_or_default()
 }
 
-/// A key in a shared store: short, printable, and free of the values in it.
-fn shared_key(key: &[u8]) -> String {
-    format!("arelay:{:032x}", u128::from_be_bytes(digest(key)))
-}
-
-/// Connections that are not in use. One that has failed is never put back.
-struct Idle<C>(Mutex<Vec<C>>);
-
-impl<C> Idle<C> {
-    fn with<T>(
-        &self,
-        connect: impl FnOnce() -> Result<C, String>,
-        work: impl FnOnce(&mut C) -> Result<T, String>,
-    ) -> Result<T, String> {
-        let idle = lock(&self.0).pop();
-        let mut connection = idle.map_or_else(connect, Ok)?;
-        let result = work(&mut connection);
-        let mut idle = lock(&self.0);
-        match &result {
-            Ok(_) if idle.len() < 16 => idle.push(connection),
-            Ok(_) => {}
-            Err(_) => idle.clear(),
-        }
-        result
-    }
-}
-
 impl Store {
     pub(super) fn new(options: &Options) -> Arc<Self> {
         let bytes = options.bytes("memory").unwrap_or(64 << 20);
         options
             .parse("store", |url| Self::sized(url, bytes))
-            .unwrap_or_else(|| Self::find("memory", || Box::new(memory::Memory::new(bytes))))
+            .unwrap_or_else(|| Self::find("memory", Backend::Memory(memory::Memory::new(bytes))))
     }
 
-    /// `memory`, `memcached://host:port` or `redis://host:port`. Nothing connects until it is used.
+    /// `memory`, `memcached://host:port`, `redis://host:port` or `rediss://host:port`. Nothing connects until it is used.
     pub fn open(url: &str) -> Result<Arc<Self>, String> {
         Self::sized(url, 64 << 20)
     }
 
     fn sized(url: &str, bytes: usize) -> Result<Arc<Self>, String> {
-        let backend: Box<dyn Backend> = match url.split_once("://") {
-            None if url == "memory" => Box::new(memory::Memory::new(bytes)),
-            Some(("memcached", address)) => Box::new(memcached::Memcached::new(address)?),
-            Some(("redis", _)) => Box::new(redis::Redis::new(url)?),
-            _ => return Err("expected memory, memcached://host:port or redis://host:port".to_owned()),
+        let shared = |server| Backend::Shared(Remote::new(server));
+        let backend = match url.split_once("://") {
+            None if url == "memory" => Backend::Memory(memory::Memory::new(bytes)),
+            Some(("memcached", address)) => shared(Server::Memcached(memcached::Memcached::new(address)?)),
+            Some(("redis" | "rediss", _)) => shared(Server::Redis(redis::Redis::new(url)?)),
+            _ => {
+                return Err(
+                    "expected memory, memcached://host:port, redis://host:port or rediss://host:port".to_owned()
+                );
+            }
         };
-        Ok(Self::find(url, || backend))
+        Ok(Self::find(url, backend))
     }
 
     /// One store for each URL, because a transaction that spans a reload must reach what new readers use.
-    fn find(url: &str, backend: impl FnOnce() -> Box<dyn Backend>) -> Arc<Self> {
+    fn find(url: &str, backend: Backend) -> Arc<Self> {
         static OPEN: LazyLock<Mutex<HashMap<String, Weak<Store>>>> = LazyLock::new(Mutex::default);
         let mut open = lock(&OPEN);
         open.retain(|_, store| store.strong_count() > 0);
         open.get(url).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (is_shared, down_since) = (url != "memory", Mutex::default());
             let store = Arc::new_cyclic(|own| Self {
-                backend: backend(),
-                is_shared,
-                down_since,
+                backend,
+                down_since: Mutex::default(),
+                is_doubted: AtomicBool::new(false),
+                witness: Witness::default(),
+                primaries: Mutex::default(),
                 heartbeat: Once::new(),
                 own: own.clone(),
             });
@@ -120,27 +107,81 @@ impl Store {
         })
     }
 
-    fn attempt<T>(&self, work: impl FnOnce(&dyn Backend) -> Result<T, String>) -> Result<T, Unreachable> {
-        if !self.is_shared {
-            return work(&*self.backend).map_err(|_| Unreachable);
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::Shared(_))
+    }
+
+    /// Does all that the cache needs of a store, on a key of its own.
+    pub(super) fn probe(&self) -> Result<(), Fault> {
+        let Backend::Shared(remote) = &self.backend else { return Ok(()) };
+        let (key, time) = (self.witness.key(), Duration::from_secs(5));
+        let [first, second] = [(); 2].map(|()| Entry::empty(&[]));
+        let old = Entry::stored(remote.get(&[key, EPOCH])?.into_iter().next().flatten());
+        let works = remote.swap(key, old.stamp(), first.bytes(), time)?
+            && remote.swap(key, first.stamp(), second.bytes(), time)?;
+        remote.primaries()?;
+        if works { Ok(()) } else { Err(Fault::Refused("it does not keep what it is given".to_owned())) }
+    }
+
+    fn start_heartbeat(&self) {
+        if !self.is_shared() {
+            return;
         }
         self.heartbeat.call_once(|| {
             let own = self.own.clone();
             let beat = move || {
-                while own.upgrade().map(|store| drop(store.renew())).is_some() {
+                while own.upgrade().map(|store| drop(store.beat())).is_some() {
                     std::thread::sleep(HEARTBEAT);
                 }
             };
             // Without the thread the epoch lapses, and every read goes to the server.
-            let _ = std::thread::Builder::new().name("arelay-store".to_owned()).spawn(beat);
+            let _ = std::thread::Builder::new().name("arelay-heartbeat".to_owned()).spawn(beat);
         });
-        blocking(|| work(&*self.backend)).map_err(|reason| {
+    }
+
+    fn beat(&self) -> Result<(), Unreachable> {
+        self.witness.raise(self)?;
+        if let Backend::Shared(remote) = &self.backend {
+            let (found, known) = (self.noted(remote.primaries())?, &mut *lock(&self.primaries));
+            if !known.is_empty() && *known != found {
+                self.doubt("the cluster has other primaries than before");
+            }
+            *known = found;
+        }
+        self.renew().map(drop)
+    }
+
+    fn noted<T>(&self, result: Result<T, Fault>) -> Result<T, Unreachable> {
+        self.start_heartbeat();
+        result.map_err(|fault| {
             lock(&self.down_since).get_or_insert_with(|| {
-                tracing::warn!(?reason, "the cache's store cannot be reached; reads go to the server");
+                tracing::warn!(reason = ?fault.to_string(), "the cache's store cannot be reached; reads go to the server");
                 Instant::now()
             });
             Unreachable
         })
+    }
+
+    fn has_failed_since(&self, time: Instant) -> bool {
+        lock(&self.down_since).is_some_and(|since| since > time)
+    }
+
+    fn doubt(&self, reason: &str) {
+        if !self.is_doubted.swap(true, Relaxed) {
+            tracing::warn!("all that is cached is dropped, because {reason}");
+        }
+    }
+
+    /// `least` is what the witness had counted before its entry was asked for.
+    fn judge_count(&self, entry: &Entry, least: u64) {
+        if Witness::count_in(entry) < least {
+            self.doubt("the store has gone back to an earlier state");
+        }
+    }
+
+    /// After this, the proxy notices if the store loses what it has been given so far.
+    pub(super) fn note_progress(&self) -> Result<(), Unreachable> {
+        if self.is_shared() { blocking(|| self.witness.raise(self)) } else { Ok(()) }
     }
 
     fn epoch_of(entry: &Entry) -> Option<u64> {
@@ -153,12 +194,15 @@ impl Store {
     /// Renews the epoch, or starts a new one if it has lapsed or this proxy may have missed a write.
     fn renew(&self) -> Result<u64, Unreachable> {
         let (was_down, fresh) = (lock(&self.down_since).is_some(), fastrand::u64(..));
-        let epoch = |entry: &Entry| Self::epoch_of(entry).filter(|_| !was_down).unwrap_or(fresh);
+        let was_doubted = self.is_doubted.load(Relaxed);
         let mut renewed = fresh;
         self.update(EPOCH, MARKER_TIME, |entry| {
-            renewed = epoch(entry);
+            renewed = if was_down || was_doubted { fresh } else { Self::epoch_of(entry).unwrap_or(fresh) };
             Some(Entry::new(&[], Some(&(renewed, now()))))
         })?;
+        if was_doubted {
+            self.is_doubted.store(false, Relaxed);
+        }
         if was_down && lock(&self.down_since).take().is_some() {
             tracing::info!("the cache's store is back");
         }
@@ -166,25 +210,61 @@ impl Store {
     }
 
     pub(super) fn get(&self, keys: &[&[u8]]) -> Result<Vec<Entry>, Unreachable> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        self.attempt(|backend| backend.get(keys)).map(|values| values.into_iter().map(Entry::stored).collect())
+        let values = match &self.backend {
+            Backend::Memory(memory) => keys.iter().map(|key| memory.get(key)).collect(),
+            Backend::Shared(_) if keys.is_empty() => Vec::new(),
+            Backend::Shared(remote) => self.noted(remote.get(keys))?,
+        };
+        Ok(values.into_iter().map(Entry::stored).collect())
     }
 
     /// The epoch, and the entries.
     pub(super) fn read(&self, keys: &[&[u8]]) -> Result<(u64, Vec<Entry>), Unreachable> {
-        if !self.is_shared {
+        if !self.is_shared() {
             return Ok((0, self.get(keys)?));
         }
-        let mut entries = self.unless_down(|| self.get(&[keys, &[EPOCH]].concat()))?;
-        let epoch = entries.pop().as_ref().and_then(Self::epoch_of).map_or_else(|| self.renew(), Ok)?;
-        Ok((epoch, entries))
+        let (least, was_doubted) = (self.witness.count(), self.is_doubted.load(Relaxed));
+        let entries = self.unless_down(|| self.get(&[keys, &[EPOCH, self.witness.key()]].concat()))?;
+        self.under_epoch(entries, least, was_doubted)
     }
 
+    /// As [`Store::read`], without a thread that waits.
+    pub(super) async fn read_soon(&self, mut keys: Vec<Vec<u8>>) -> Result<(u64, Vec<Entry>), Unreachable> {
+        let Backend::Shared(remote) = &self.backend else {
+            return self.read(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        };
+        self.start_heartbeat();
+        self.unless_down(|| Ok(()))?;
+        let (least, was_doubted) = (self.witness.count(), self.is_doubted.load(Relaxed));
+        keys.extend([EPOCH.to_vec(), self.witness.key().to_vec()]);
+        let values = remote.get_soon(keys).await.ok_or(Unreachable)?;
+        self.under_epoch(values.into_iter().map(Entry::stored).collect(), least, was_doubted)
+    }
+
+    /// The last two entries are the epoch's and the witness's.
+    fn under_epoch(
+        &self,
+        mut entries: Vec<Entry>,
+        least: u64,
+        was_doubted: bool,
+    ) -> Result<(u64, Vec<Entry>), Unreachable> {
+        let (witnessed, epoch) = (entries.pop().ok_or(Unreachable)?, entries.pop().ok_or(Unreachable)?);
+        let is_doubted = was_doubted || Witness::count_in(&witnessed) < least || self.is_doubted.load(Relaxed);
+        if is_doubted {
+            // The heartbeat starts a new epoch.
+            self.judge_count(&witnessed, least);
+            return Err(Unreachable);
+        }
+        Ok((Self::epoch_of(&epoch).map_or_else(|| self.renew(), Ok)?, entries))
+    }
+
+    /// Stores `new` if the key still has the stamp of `old`, or still has nothing.
     pub(super) fn swap(&self, key: &[u8], old: &Entry, new: &Entry, time: Duration) -> Result<bool, Unreachable> {
-        Ok(new.bytes().len() <= LARGEST_VALUE
-            && self.attempt(|backend| backend.swap(key, old.stamp(), new.bytes(), time))?)
+        match &self.backend {
+            _ if new.bytes().len() > LARGEST_VALUE => Ok(false),
+            Backend::Memory(memory) => Ok(memory.swap(key, old.stamp(), new.bytes())),
+            Backend::Shared(remote) => self.noted(remote.swap(key, old.stamp(), new.bytes(), time)),
+        }
     }
 
     /// Replaces an entry with what `change` makes of it, if anything. Returns the entry that it was given.
@@ -201,7 +281,7 @@ impl Store {
                 return Ok(old);
             }
         }
-        self.attempt(|_| Err("it takes no change".to_owned()))
+        self.noted(Err(Fault::Refused("it takes no change".to_owned())))
     }
 
     pub(super) fn unless_down<T>(&self, work: impl FnOnce() -> Result<T, Unreachable>) -> Result<T, Unreachable> {
