@@ -32,19 +32,21 @@ def pgbench(workload: Script, target: Server, rewrites: bool, place: Path) -> Ca
     script = place / f"script-{target.port}"
     script.write_text(spelled(workload.script, rewrites) + "\n")
 
-    def run(count: int) -> tuple[float, float]:
+    def run(count: int) -> Turn:
+        """In all, and not for each query."""
         options = ["-n", f"-f{script}", f"-c{workload.clients}", f"-M{workload.mode}", f"-t{count}"]
         before = target.cpu_seconds()
         report = subprocess.check_output([str(PG_BIN / "pgbench"), *options, target.url], text=True)
-        return target.cpu_seconds() - before, float(report.split("tps = ")[1].split()[0])
+        seconds = count * workload.clients / float(report.split("tps = ")[1].split()[0])
+        return Turn((target.cpu_seconds() - before) * 1e6, seconds * 1e6)
 
-    count = max(50, int(run(300)[1] * TURN_SECONDS / workload.clients))
-    # Logging in is not a part of a query.
-    login = median(run(1)[0] for _ in range(3))
+    # Logging in, and the first statement of a new backend, are not a part of a query.
+    first = Turn(*(median(costs) for costs in zip(*(run(1) for _ in range(3)))))
+    trial = max(10, 2400 // workload.clients)
+    count = max(10, int(trial * TURN_SECONDS * 1e6 / max(run(trial + 1).time - first.time, 20_000)))
 
     def turn() -> Turn:
-        cpu, rate = run(count + 1)
-        return Turn((cpu - login) * 1e6 / (count * workload.clients * workload.queries), 1e6 / rate / workload.queries)
+        return Turn(*((whole - part) / (count * workload.clients * workload.queries) for whole, part in zip(run(count + 1), first)))
 
     return turn
 

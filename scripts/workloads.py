@@ -30,7 +30,8 @@ type = 'lua'
 script = '''function finish(result, execution)
   if result.duration_ms > 1000 then log("slow", execution.context.tenant_id, redact(execution.sql)) end
 end'''"""
-CACHE = """chain = ['cache']
+CACHE = """threads = 1
+chain = ['cache']
 middleware.cache.index = [{ table = 'messages', columns = ['sender_id'], order = 'id DESC', limit = 10 }]"""
 
 POINT = "\\set id random(1, 10000)\nSELECT title, score FROM posts WHERE id = :id[ AND @posts LIMIT 1000]"

@@ -18,13 +18,13 @@ fn check_names_what_is_wrong_with_a_store() {
         ("memcached", "-C", "", "compare-and-swap"),
     ] {
         let store = Store::with(kind, options);
-        let (succeeded, text) = run(&store.config("'cache'").replace("://", &format!("://{login}")), &["check"]);
+        let (succeeded, text) = run(store.config("'cache'").replace("://", &format!("://{login}")), &["check"]);
         assert!(succeeded == expected.is_empty() && text.contains(expected), "{kind} {options}: {text}");
         assert!(!text.contains("hunter2") && !text.contains("its store cannot be reached"), "{text}");
     }
     let mut store = Store::new("redis");
     store.stop();
-    let (succeeded, text) = run(&store.config("'cache'"), &["check"]);
+    let (succeeded, text) = run(store.config("'cache'"), &["check"]);
     assert!(succeeded && text.contains("its store cannot be reached"), "{text}");
 }
 

@@ -37,7 +37,7 @@ pub struct Unreachable;
 type Stored = Option<Arc<[u8]>>;
 
 enum Backend {
-    Memory(memory::Memory),
+    Memory(Box<memory::Memory>),
     Shared(Remote),
 }
 
@@ -64,7 +64,7 @@ impl Store {
         let bytes = options.bytes("memory").unwrap_or(64 << 20);
         options
             .parse("store", |url| Self::sized(url, bytes))
-            .unwrap_or_else(|| Self::find("memory", Backend::Memory(memory::Memory::new(bytes))))
+            .unwrap_or_else(|| Self::find("memory", Backend::Memory(Box::new(memory::Memory::new(bytes)))))
     }
 
     /// `memory`, `memcached://host:port`, `redis://host:port` or `rediss://host:port`. Nothing connects until it is used.
@@ -75,7 +75,7 @@ impl Store {
     fn sized(url: &str, bytes: usize) -> Result<Arc<Self>, String> {
         let shared = |server| Backend::Shared(Remote::new(server));
         let backend = match url.split_once("://") {
-            None if url == "memory" => Backend::Memory(memory::Memory::new(bytes)),
+            None if url == "memory" => Backend::Memory(Box::new(memory::Memory::new(bytes))),
             Some(("memcached", address)) => shared(Server::Memcached(memcached::Memcached::new(address)?)),
             Some(("redis" | "rediss", _)) => shared(Server::Redis(redis::Redis::new(url)?)),
             _ => {
