@@ -12,7 +12,7 @@ use crate::connect::Address;
 use crate::protocol::startup::First;
 use crate::protocol::{self, backend};
 use crate::server::Proxy;
-use crate::session::{Dedicated, Identity};
+use crate::session::{self, Identity};
 
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "chain = ['soft_delete', 'tenant', 'limit']\ncontext.tenant_id = { default = '1', comment = true }";
@@ -121,9 +121,8 @@ pub fn session(data: &[u8]) {
         if *tag == 0 { input.extend(body) } else { protocol::frame(&mut input, *tag, |out| out.extend(body)) }
     }
     let ((near, mut far), (ours, theirs)) = (tokio::io::duplex(1 << 24), tokio::io::duplex(1 << 16));
-    let source = Dedicated::new(Box::new(ours), Address::Unix("".into()).into());
-    let session =
-        crate::session::run(Proxy::new(CONFIG.clone(), false), Box::new(client(Vec::new())), Box::new(near), source);
+    let source = session::Source::own(Box::new(ours), Address::Unix("".into()).into(), &[]);
+    let session = session::run(Proxy::new(CONFIG.clone(), false), Box::new(client(Vec::new())), Box::new(near), source);
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {
         tokio::spawn(serve(theirs, u64::from_le_bytes(*whims)));
         far.write_all(&input).await.and(far.shutdown().await).expect("the buffer has room");

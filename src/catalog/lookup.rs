@@ -183,7 +183,7 @@ impl Lookup {
         let schemas: Vec<_> = named.chain(view.search_path().unwrap_or_default()).collect();
         let [relations, functions] =
             [relations, functions].map(|names| names.iter().map(|(_, name)| name).collect::<Vec<_>>());
-        let lists = as_hex(&serde_json::json!([schemas, relations, functions]).to_string());
+        let lists = as_hex(serde_json::json!([schemas, relations, functions]).to_string());
         self.questions.push(question("catalog", &READ, vec![lists]));
     }
 
@@ -195,7 +195,7 @@ impl Lookup {
             serde_json::json!([if *namespace == Namespace::Relations { "r" } else { "f" }, schema, name])
         };
         let names: serde_json::Value = self.marks.iter().map(|mark| item(mark.name())).collect();
-        self.questions.push(question("changes", &CHECK, vec![as_hex(&names.to_string()), self.needed.to_string()]));
+        self.questions.push(question("changes", &CHECK, vec![as_hex(names.to_string()), self.needed.to_string()]));
     }
 
     /// Puts the results into the view. New facts also give it the catalog of the server that they came from.

@@ -10,6 +10,7 @@ use arelay_chain::{Link, Refusal};
 
 pub use self::databases::{Database, Databases};
 pub use self::lookup::Lookup;
+pub use self::sql::{as_hex, qualified};
 
 pub const OLDEST_VERSION: u32 = 13;
 

@@ -17,9 +17,9 @@ pub fn qualified(sql: &str) -> String {
 }
 
 /// Names go both ways as the bytes of UTF-8, so the client's encoding does not matter.
-pub fn as_hex(text: &str) -> String {
+pub fn as_hex(text: impl AsRef<[u8]>) -> String {
     let mut hex = String::new();
-    for byte in text.bytes() {
+    for byte in text.as_ref() {
         let _ = write!(hex, "{byte:02x}");
     }
     hex

@@ -14,7 +14,7 @@ use arelay_chain::{Chain, Link, Options, Refusal, Registry, read_text};
 
 use self::links::Links;
 use self::rules::Rule;
-pub use self::sections::{Auth, ClientTls, Key, Limits, Timeouts, Verifiers};
+pub use self::sections::{Auth, ClientTls, Key, Limits, Pooling, Timeouts, Verifiers};
 use self::upstream::{Binding, Upstream};
 use crate::connect::Address;
 
@@ -39,6 +39,7 @@ pub struct Config {
     pub auth: Auth,
     pub limits: Limits,
     pub timeouts: Timeouts,
+    pub pool: Pooling,
     pub chain: Chain,
     /// Every middleware that a chain can name.
     pub links: Vec<Link>,
@@ -101,7 +102,9 @@ impl Config {
         let chain = empty.append(named).map_err(|refusal| options.fault("chain", refusal.message)).unwrap_or(empty);
         rules::check(&rules, &chain);
         let (limits, upstream) = (Limits::read(&options.table("limits")), upstream.unwrap_or_default());
-        let mut auth = Auth::read(&options.table("auth"));
+        let pool =
+            Pooling::read(&options.table("pool"), &upstream, rules.iter().any(|(rule, _)| rule.pools() == Some(true)));
+        let mut auth = Auth::read(&options.table("auth"), pool.is_used);
         if upstream.binding == Binding::Require && !auth.stop_relaying(&upstream) {
             let problem = "channel_binding=require cannot be honoured while logins are relayed, because the client's \
                 channel ends here; give upstream a user and a password, or set mode = \"terminate\" under [auth]";
@@ -111,6 +114,7 @@ impl Config {
             }
         }
         Self {
+            pool,
             version: VERSIONS.fetch_add(1, Relaxed),
             listen: listen.unwrap_or(Address::Tcp("127.0.0.1".to_owned(), 6543)),
             admin: options.table("admin").parse("listen", str::parse),
@@ -173,6 +177,12 @@ impl Config {
         let followed =
             || self.keys.iter().find(|key| key.setting.as_deref() == Some(setting)).map(|key| key.name.as_str());
         setting.strip_prefix("arelay.").or_else(followed)
+    }
+
+    /// Whether a client with this user, database and application name shares server connections.
+    pub fn pools(&self, client: [&str; 3]) -> bool {
+        let ruled = self.rules.iter().rev().filter(|rule| rule.matches(client)).find_map(Rule::pools);
+        ruled.unwrap_or(self.pool.is_default)
     }
 
     /// The chain and the fixed context of a client.

@@ -4,7 +4,7 @@ use arelay_chain::host::{Operator, OperatorKind};
 use arelay_chain::{Chain, Link, Options, Refusal};
 
 use super::links::Links;
-use super::sections::key_name;
+use super::sections::{POOL_MODES, key_name};
 
 const CONDITIONS: [&str; 3] = ["user", "database", "application_name"];
 
@@ -13,6 +13,7 @@ pub struct Rule {
     conditions: [Option<Vec<String>>; 3],
     operators: Vec<Operator>,
     context: Vec<(String, String)>,
+    pools: Option<bool>,
 }
 
 impl Rule {
@@ -37,7 +38,17 @@ impl Rule {
             }
         }
         let context = options.map("context", |key, value| key_name(key).map(|key| (key, value.to_owned())));
-        Self { conditions: CONDITIONS.map(|key| options.list(key)), operators, context }
+        Self {
+            conditions: CONDITIONS.map(|key| options.list(key)),
+            operators,
+            context,
+            pools: options.choice("pool", &POOL_MODES),
+        }
+    }
+
+    /// Whether its clients share server connections, if it says.
+    pub fn pools(&self) -> Option<bool> {
+        self.pools
     }
 
     pub fn matches(&self, client: [&str; 3]) -> bool {

@@ -95,6 +95,47 @@ impl Timeouts {
     }
 }
 
+pub const POOL_MODES: [(&str, bool); 2] = [("session", false), ("transaction", true)];
+
+/// `[pool]`.
+pub struct Pooling {
+    /// Whether a client that no rule speaks of shares server connections, and whether any client does.
+    pub is_default: bool,
+    pub is_used: bool,
+    pub size: usize,
+    pub wait: Duration,
+    pub fair_by: Option<String>,
+    pub idle: Duration,
+    pub lifetime: Duration,
+    /// The most prepared statements that a connection keeps for later clients.
+    pub statements: usize,
+    /// Checks the clients of the user in `upstream`.
+    pub own_login: Option<Verifiers>,
+}
+
+impl Pooling {
+    pub fn read(options: &Options, upstream: &Upstream, has_pooling_rule: bool) -> Self {
+        let is_default = options.choice("mode", &POOL_MODES).unwrap_or(false);
+        let is_used = is_default || has_pooling_rule;
+        let login = upstream.user.as_ref().zip(upstream.password.as_ref()).filter(|_login| is_used);
+        if is_used && upstream.password.is_some() && upstream.user.is_none() {
+            options.fault("mode", "upstream has a password and no user, so the pool cannot log in with it");
+        }
+        let seconds = |key, usual| options.duration(key).unwrap_or(Duration::from_secs(usual));
+        Self {
+            is_default,
+            is_used,
+            size: options.number("size", 1..=100_000).unwrap_or(20),
+            wait: seconds("wait", 30).min(Duration::from_secs(1 << 30)),
+            fair_by: options.text("fair_by").map(|key| key.to_ascii_lowercase()),
+            idle: seconds("idle", 600),
+            lifetime: seconds("lifetime", 3600),
+            statements: options.number("statements", 0..=100_000).unwrap_or(256),
+            own_login: login.map(|(user, password)| Verifiers::Upstream(Verifier::of_password(user, password))),
+        }
+    }
+}
+
 /// `[tls]`.
 pub struct ClientTls {
     pub config: Arc<rustls::ServerConfig>,
@@ -135,8 +176,14 @@ pub enum Verifiers {
 const USUAL_QUERY: &str = "SELECT passwd, valuntil < now() AS expired FROM pg_catalog.pg_shadow WHERE usename = $1";
 
 impl Auth {
-    pub fn read(options: &Options) -> Self {
-        let terminates = options.choice("mode", &[("relay", false), ("terminate", true)]).unwrap_or(false);
+    pub fn read(options: &Options, has_pool: bool) -> Self {
+        let mode = options.choice("mode", &[("relay", false), ("terminate", true)]);
+        if has_pool && mode == Some(false) {
+            let problem = "a relayed login serves one client, so it cannot be pooled; set mode = \"terminate\", or leave \
+                mode out if upstream has a user and a password or the server trusts arelay";
+            options.fault("mode", problem);
+        }
+        let terminates = mode.unwrap_or(false);
         let (user, password, database) = (options.text("user"), options.text("password"), options.text("database"));
         let (file, query) = (options.file("file"), options.text("query"));
         let secret = format!("{file:?}{user:?}{password:?}");

@@ -9,16 +9,17 @@ use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::health::Note;
-use super::search::Search;
+use super::scram::Secret;
+use super::search::{Search, log_in};
 use super::upstream::{self, Server};
 use super::{Arrival, Failure, Host, Stream, Tuning, auth, read_more, tls, write, write_message};
 use crate::config::upstream::{SslMode, Target};
 use crate::config::{Config, Verifiers};
-use crate::protocol::backend::ErrorResponse;
-use crate::protocol::encoding::Encoding;
+use crate::pool::{Admission, Login};
+use crate::protocol::backend;
 use crate::protocol::startup::{First, LONGEST_STARTUP, Startup, cancel_request, clipped};
 use crate::server::{Proxy, Seat};
-use crate::session::{self, Dedicated, Identity};
+use crate::session::{self, Identity, Source};
 use crate::worker::{timeout, timeout_at};
 
 struct Greeting {
@@ -33,7 +34,7 @@ struct Greeting {
 }
 
 enum Outcome {
-    Session(Box<Identity>, Dedicated),
+    Session(Box<Identity>, Source),
     Replication(Stream),
     Done,
 }
@@ -76,12 +77,7 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let error = match timeout_at(deadline, greeting.run(direct_tls)).await.unwrap_or_else(late) {
         Ok(outcome) => return Some((outcome, greeting.client, greeting.seat)),
         Err(Failure::Server(error)) => error,
-        Err(Failure::Refused(refusal)) => ErrorResponse::of(&refusal, "FATAL", Encoding::Utf8),
-        Err(Failure::Io(error)) => ErrorResponse::of(
-            &Refusal::new("08006", format!("the connection failed during login: {error}")),
-            "FATAL",
-            Encoding::Utf8,
-        ),
+        Err(failure) => failure.into_error("FATAL"),
     };
     tracing::debug!(client = greeting.address, code = ?error.code(), "a login failed");
     let mut frame = Vec::new();
@@ -91,13 +87,14 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     None
 }
 
-async fn forward_cancel(config: &Config, host: &Host, key: &[u8]) {
+/// True once the server has acted on it.
+async fn forward_cancel(config: &Config, host: &Host, key: &[u8]) -> bool {
     let forward = async {
         let (mut server, _) = upstream::open(config, host, config.upstream.tls.mode() >= SslMode::Require).await?;
         write(&mut server, &cancel_request(key)).await?;
         server.read(&mut [0]).await
     };
-    let _ = timeout(config.timeouts.connect, forward).await;
+    matches!(timeout(config.timeouts.connect, forward).await, Some(Ok(_)))
 }
 
 impl Greeting {
@@ -143,9 +140,14 @@ impl Greeting {
 
     /// The client takes the end of this connection to mean that the server has acted, so wait for that.
     async fn cancel(&mut self, key: &[u8]) {
-        let (config, cancelling) = (&*self.config, self.proxy.sessions.cancel(key));
-        if let Some(cancelling) = &cancelling {
-            return forward_cancel(config, cancelling.host(), key).await;
+        let config = &*self.config;
+        if let Some(cancelling) = self.proxy.sessions.cancel(key) {
+            if let Some(target) = cancelling.start().await
+                && forward_cancel(config, &target.host, &target.key).await
+            {
+                cancelling.finish();
+            }
+            return;
         }
         // It may be for a session of another proxy behind the same balancer. The key is the server's own.
         for host in &config.upstream.hosts {
@@ -172,10 +174,26 @@ impl Greeting {
         let full =
             || Refusal::new("53300", "sorry, too many clients already").hint("Raise connections in arelay's [limits].");
         self.seat = Some(self.proxy.clients.take(config.limits.connections).ok_or_else(full)?);
+        let own_settings = startup.replayable_settings().filter(|_settings| config.pool.is_used);
         startup.add_defaults(&config.upstream.startup);
         let mut identity =
             Identity::new(config.clone(), &user, &database, self.address.clone(), startup.take_settings());
-        let server = self.authenticate(&startup, [clipped(&user), clipped(&database)]).await?;
+        let names = [clipped(&user), clipped(&database)];
+        let server = match own_settings.filter(|_settings| identity.is_pooled()) {
+            None => self.authenticate(&startup, names).await?,
+            Some(settings) => {
+                let secret = self.check_for_pool(&startup, names).await?;
+                let login = Login { user: names[0], database: names[1], secret: secret.as_ref(), settings };
+                if let Admission::Pooled(pool, welcome) = self.proxy.pools.admit(&self.proxy, login).await? {
+                    if secret.is_none() {
+                        self.warn_if_exposed();
+                    }
+                    identity.admit()?;
+                    return Ok(Outcome::Session(Box::new(identity), Source::Pool(pool, welcome)));
+                }
+                log_in(&config, &startup, names[0], secret.as_ref()).await?
+            }
+        };
         // Only now, so that nothing of the configuration shows to someone who cannot log in.
         let chain = identity.admit()?;
         if startup.is_replication() && chain.has_locked() {
@@ -188,10 +206,38 @@ impl Greeting {
         if startup.is_replication() {
             return Ok(Outcome::Replication(server.stream));
         }
-        Ok(Outcome::Session(
-            Box::new(identity),
-            Dedicated::new(server.stream, server.host).having_read(server.greeting),
-        ))
+        Ok(Outcome::Session(Box::new(identity), Source::own(server.stream, server.host, &server.greeting)))
+    }
+
+    /// What the pool logs in with for this client. Nothing where the server must trust it.
+    async fn check_for_pool(&mut self, startup: &Startup, names: [&str; 2]) -> Result<Option<Secret>, Failure> {
+        if let Some(options) = startup.unknown_protocol_options() {
+            let mut frame = Vec::new();
+            backend::negotiate_version(&mut frame, &options);
+            write(&mut self.client, &frame).await?;
+        }
+        let config = self.config.clone();
+        let own_login =
+            config.pool.own_login.as_ref().filter(|_login| config.upstream.user.as_deref() == Some(names[0]));
+        match config.auth.verifiers.as_ref().or(own_login) {
+            Some(verifiers) => self.check_password(verifiers, names).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    async fn check_password(&mut self, verifiers: &Verifiers, names: [&str; 2]) -> Result<Secret, Failure> {
+        let binding = self.config.tls.as_ref().and_then(|tls| tls.binding.as_deref()).filter(|_binding| self.is_secure);
+        auth::terminate(&mut self.client, binding, &self.config, verifiers, names).await
+    }
+
+    /// For a login that needs no password.
+    fn warn_if_exposed(&self) {
+        static WARNED: AtomicBool = AtomicBool::new(false);
+        if self.proxy.is_exposed() && !WARNED.swap(true, Relaxed) {
+            tracing::warn!(
+                "the server trusts arelay's address and arelay listens beyond loopback: anyone who reaches it can log in without a password"
+            );
+        }
     }
 
     async fn authenticate(&mut self, startup: &Startup, names: [&str; 2]) -> Result<Server, Failure> {
@@ -209,12 +255,11 @@ impl Greeting {
         verifiers: &Verifiers,
         names: [&str; 2],
     ) -> Result<Server, Failure> {
-        let (config, mut server) = (&self.config, search.next().await?);
+        let mut server = search.next().await?;
         write(&mut self.client, &server.negotiation).await?;
-        let binding = config.tls.as_ref().and_then(|tls| tls.binding.as_deref()).filter(|_binding| self.is_secure);
-        let secret = auth::terminate(&mut self.client, binding, config, verifiers, names).await?;
+        let secret = self.check_password(verifiers, names).await?;
         loop {
-            server.log_in(&config.upstream, names[0], Some(&secret)).await?;
+            server.log_in(&self.config.upstream, names[0], Some(&secret)).await?;
             if search.accepts(&mut server).await? {
                 return Ok(server);
             }
@@ -224,15 +269,10 @@ impl Greeting {
     }
 
     async fn relay(&mut self, mut search: Search<'_>) -> Result<Server, Failure> {
-        static WARNED: AtomicBool = AtomicBool::new(false);
         loop {
             let mut server = search.next().await?;
             if server.is_logged_in() {
-                if self.proxy.is_exposed() && !WARNED.swap(true, Relaxed) {
-                    tracing::warn!(
-                        "the server trusts arelay's address and arelay listens beyond loopback: anyone who reaches it can log in without a password"
-                    );
-                }
+                self.warn_if_exposed();
                 if search.accepts(&mut server).await? {
                     write(&mut self.client, &server.negotiation).await?;
                     return Ok(server);

@@ -20,8 +20,9 @@ pub use self::address::{Address, Host, Tuning};
 pub use self::direct::Direct;
 pub use self::greet::serve;
 pub use self::health::Health;
-pub use self::search::check_readiness;
+pub use self::search::{check_readiness, log_in};
 use crate::protocol::backend::ErrorResponse;
+use crate::protocol::encoding::Encoding;
 use crate::protocol::{self, HEADER};
 use crate::worker::Socket;
 
@@ -57,11 +58,33 @@ pub enum Failure {
 }
 
 impl Failure {
-    fn new(code: &'static str, message: impl Into<String>) -> Self {
+    /// As a client gets it. `severity` is ERROR or FATAL.
+    pub fn into_error(self, severity: &str) -> ErrorResponse {
+        let refusal = match self {
+            Self::Server(mut error) => {
+                error.set(b'S', severity);
+                error.set(b'V', severity);
+                return error;
+            }
+            Self::Refused(refusal) => refusal,
+            Self::Io(error) => Refusal::new("08006", format!("the connection failed during login: {error}")),
+        };
+        ErrorResponse::of(&refusal, severity, Encoding::Utf8)
+    }
+
+    pub fn code(&self) -> String {
+        match self {
+            Self::Refused(refusal) => refusal.code.to_owned(),
+            Self::Server(error) => error.code().into_owned(),
+            Self::Io(_) => "08006".to_owned(),
+        }
+    }
+
+    pub fn new(code: &'static str, message: impl Into<String>) -> Self {
         Self::Refused(Refusal::new(code, message))
     }
 
-    fn unexpected() -> Self {
+    pub fn unexpected() -> Self {
         Self::new("08P01", "unexpected message during authentication")
     }
 }
@@ -92,7 +115,7 @@ impl fmt::Display for Failure {
 const LONGEST_LOGIN_MESSAGE: usize = 16 << 10;
 
 /// Reads one message and no more, so that nothing which was sent early is taken for a part of what follows.
-async fn read_frame(stream: &mut Stream, most: usize) -> Result<Vec<u8>, Failure> {
+pub async fn read_frame(stream: &mut Stream, most: usize) -> Result<Vec<u8>, Failure> {
     let tag = stream.read_u8().await?;
     read_after_tag(stream, tag, most).await
 }
@@ -111,7 +134,7 @@ async fn read_more(stream: &mut Stream, buffer: &mut Vec<u8>, size: usize) -> io
     if buffer.len() == size { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }
 
-async fn write(stream: &mut Stream, bytes: &[u8]) -> io::Result<()> {
+pub async fn write(stream: &mut Stream, bytes: &[u8]) -> io::Result<()> {
     stream.write_all(bytes).await?;
     stream.flush().await
 }

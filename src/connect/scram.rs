@@ -49,7 +49,7 @@ fn attribute<'a>(message: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// What the server stores in the place of a password.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Verifier {
     iterations: u32,
     salt: String,
@@ -90,6 +90,7 @@ impl Verifier {
 }
 
 /// What a client proves that it has.
+#[derive(Clone, PartialEq)]
 pub enum Secret {
     Password(String),
     Keys(Key, Verifier),

@@ -188,6 +188,24 @@ impl<'a> Search<'a> {
     }
 }
 
+/// A server of the wanted kind, which has accepted the proxy's login.
+pub async fn log_in(
+    config: &Arc<Config>,
+    startup: &Startup,
+    user: &str,
+    secret: Option<&Secret>,
+) -> Result<Server, Failure> {
+    let mut search = Search::new(config, startup);
+    loop {
+        let mut server = search.next().await?;
+        server.log_in(&config.upstream, user, secret).await?;
+        if search.accepts(&mut server).await? {
+            return Ok(server);
+        }
+        server.leave().await;
+    }
+}
+
 fn own_login(config: &Config) -> Option<(&str, Option<Secret>)> {
     let (upstream, auth) = (&config.upstream, &config.auth);
     let (user, password) = if auth.user.is_some() && upstream.password.is_none() {

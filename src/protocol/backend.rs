@@ -7,12 +7,39 @@ use bytes::BufMut;
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, ParseComplete, PortalSuspended};
 use pgwire::messages::response::{CommandComplete, ReadyForQuery, TransactionStatus};
+use pgwire::messages::startup::Authentication;
 
 use super::encoding::Encoding;
 use super::{Reader, frame, put, put_text, put_value};
 
 /// Drivers take a longer CommandComplete for a broken stream.
 const LONGEST_TAG: usize = 29_000;
+
+/// Tells a client to speak protocol 3.0, without these options.
+pub fn negotiate_version(out: &mut Vec<u8>, options: &[&[u8]]) {
+    frame(out, b'v', |out| {
+        out.put_u32(3 << 16);
+        out.put_u32(options.len() as u32);
+        for option in options {
+            put_text(out, option);
+        }
+    });
+}
+
+pub fn authenticated(out: &mut Vec<u8>) {
+    put(out, Authentication::Ok);
+}
+
+pub fn setting(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    frame(out, b'S', |out| {
+        put_text(out, name);
+        put_text(out, value);
+    });
+}
+
+pub fn key(out: &mut Vec<u8>, key: &[u8]) {
+    frame(out, b'K', |out| out.extend_from_slice(key));
+}
 
 pub fn parse_complete(out: &mut Vec<u8>) {
     put(out, ParseComplete::new());

@@ -140,6 +140,13 @@ pub fn execute(out: &mut Vec<u8>, portal: &[u8], most_rows: i32) {
     });
 }
 
+/// Runs a statement as the unnamed one. It earns three replies.
+pub fn run(out: &mut Vec<u8>, sql: &str) {
+    parse(out, b"", sql.as_bytes(), &[]);
+    frame(out, b'B', |out| out.put_bytes(0, 8));
+    execute(out, b"", 0);
+}
+
 /// The types of the messages that [`question`] writes. It leaves nothing behind, and replaces nothing of
 /// the client's. It starts with Close because an error may have cut the last one short.
 pub const QUESTION: &[u8] = b"CCPBDECC";

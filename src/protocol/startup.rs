@@ -131,6 +131,36 @@ impl Startup {
         from_options
     }
 
+    /// The server's settings in it, weakest first. None if it asks for anything that SET cannot give.
+    pub fn replayable_settings(&self) -> Option<Vec<(String, String)>> {
+        for (name, value) in &self.parameters {
+            std::str::from_utf8(value).ok()?;
+            let mut words = if name == b"options" { split_options(value) } else { Vec::new() }.into_iter();
+            while let Some(word) = words.next() {
+                let pair = if word == b"-c" {
+                    words.next()?
+                } else {
+                    word.strip_prefix(b"-c").or(word.strip_prefix(b"--"))?.to_vec()
+                };
+                pair.contains(&b'=').then_some(())?;
+            }
+        }
+        let mut settings = self.clone().take_settings();
+        settings.retain(|(name, _)| {
+            !["user", "database", "replication"].contains(&name.as_str())
+                && !name.starts_with("arelay.")
+                && !name.starts_with("_pq_.")
+        });
+        (!self.is_replication()).then_some(settings)
+    }
+
+    /// None if it asks for protocol 3.0 and no more.
+    pub fn unknown_protocol_options(&self) -> Option<Vec<&[u8]>> {
+        let names = self.parameters.iter().map(|(name, _)| name.as_slice());
+        let options: Vec<_> = names.filter(|name| name.starts_with(b"_pq_.")).collect();
+        (self.version != 3 << 16 || !options.is_empty()).then_some(options)
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u32(self.version);

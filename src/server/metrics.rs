@@ -12,9 +12,10 @@ use arelay_chain::host::Shapes;
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, Result, TextEncoder};
 
 use super::Proxy;
+use crate::pool::{Pools, Reason};
 
 /// The upper bounds of the latency's buckets, in seconds.
-const BUCKETS: [f64; 11] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 10.0];
+pub const BUCKETS: [f64; 11] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 10.0];
 
 pub struct Metrics {
     pub accepted: AtomicU64,
@@ -124,6 +125,28 @@ impl Page {
         Ok(())
     }
 
+    fn add_pools(&self, pools: &Pools) -> Result<()> {
+        let (census, pinned) = (pools.census(), pools.pins().all());
+        let connections = self.gauges("pool_connections", "The pools' connections to the server.", &["state"])?;
+        let active = census.open.saturating_sub(census.idle + pinned.len());
+        for (state, count) in [("idle", census.idle), ("active", active), ("pinned", pinned.len())] {
+            connections.with_label_values(&[state]).set(count as i64);
+        }
+        self.gauge("pool_waiting_clients", "Clients that wait for a connection.", census.waiting as u64)?;
+        self.counter("pool_connections_total", "Connections that the pools have opened.", census.opened)?;
+        self.counter("pool_timeouts_total", "Waits for a connection that took too long.", census.timeouts)?;
+        self.0.register(Box::new(pools.waits().clone()))?;
+        let now = self.gauges("pool_pinned_clients", "Clients that must keep their connection.", &["reason"])?;
+        let ever =
+            self.counters("pool_pins_total", "Times that a client was pinned to its connection.", &["reason"])?;
+        for reason in Reason::ALL {
+            now.with_label_values(&[reason.name()])
+                .set(pinned.iter().filter(|pin| pin.reason == reason).count() as i64);
+            ever.with_label_values(&[reason.name()]).inc_by(pools.pins().total(reason));
+        }
+        Ok(())
+    }
+
     /// One of the counters that middlewares keep themselves. Each sample has a middleware, a reason and a count.
     fn add_own(&self, name: &str, samples: &[(&str, &str, u64)]) -> Result<()> {
         let width = if samples.iter().all(|(_, reason, _)| reason.is_empty()) { 1 } else { 2 };
@@ -139,6 +162,9 @@ pub fn render(proxy: &Proxy) -> Result<String> {
     let (page, config) = (Page(Registry::new_custom(Some("arelay".to_owned()), None)?), proxy.config());
     page.add_process(proxy)?;
     page.add_middlewares(proxy, &config.links)?;
+    if config.pool.is_used {
+        page.add_pools(&proxy.pools)?;
+    }
     let mut own = BTreeMap::<_, Vec<_>>::new();
     for link in &config.links {
         for (name, reason, count) in link.middleware.counters() {

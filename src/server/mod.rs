@@ -18,11 +18,13 @@ use tokio::signal::unix::{SignalKind, signal};
 pub use self::admin::probe;
 use self::faults::Faults;
 use self::listener::Listener;
+pub use self::metrics::BUCKETS;
 use self::metrics::Metrics;
-pub use self::sessions::{Registration, Seat};
+pub use self::sessions::{CancelTarget, Registration, Seat};
 use self::sessions::{Seats, Sessions};
 use crate::catalog::Databases;
 use crate::config::{Config, Sources};
+use crate::pool::Pools;
 use crate::worker::Workers;
 
 pub struct Proxy {
@@ -30,6 +32,7 @@ pub struct Proxy {
     config_version: AtomicU64,
     pub databases: Databases,
     pub faults: Faults,
+    pub pools: Pools,
     pub sessions: Sessions,
     /// Those that have sent their startup message, and those that have not logged in yet.
     pub clients: Seats,
@@ -47,6 +50,7 @@ impl Proxy {
             config: ArcSwap::new(config),
             databases: Databases::default(),
             faults: Faults::default(),
+            pools: Pools::default(),
             sessions: Sessions::default(),
             clients: Seats::default(),
             visitors: Seats::default(),

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Waker;
+use std::time::Instant;
 
 use super::Proxy;
 use crate::connect::Host;
@@ -34,11 +35,31 @@ impl Drop for Seat {
     }
 }
 
+/// A backend, as a cancel request names it.
+pub struct CancelTarget {
+    pub host: Host,
+    pub key: Vec<u8>,
+}
+
+/// What a cancel request for a session hits.
+#[derive(Default)]
+enum Aim {
+    #[default]
+    Nothing,
+    /// Its wait for a connection of the pool.
+    Wait,
+    CancelledWait,
+    /// With the time before which a request could hit the proxy's own statements.
+    Backend(Arc<CancelTarget>, Option<Instant>),
+}
+
 struct Handle {
-    host: Host,
-    /// The server's own key, so that the process that a client sees is the real one.
+    /// The key that the client has. Without a pool it is the server's own, so that the process is the real one.
     key: OnceLock<Vec<u8>>,
+    aim: Mutex<Aim>,
     cancels: AtomicUsize,
+    /// The requests that were sent to its backend and not confirmed, so that they may yet arrive.
+    unconfirmed: AtomicUsize,
     waker: Mutex<Waker>,
 }
 
@@ -71,8 +92,26 @@ impl Sessions {
 }
 
 impl Cancelling {
-    pub fn host(&self) -> &Host {
-        &self.0.host
+    /// The backend that the request must go to, if any.
+    pub async fn start(&self) -> Option<Arc<CancelTarget>> {
+        let (target, earliest) = match &mut *lock(&self.0.aim) {
+            Aim::Backend(target, earliest) => (target.clone(), *earliest),
+            aim @ Aim::Wait => {
+                *aim = Aim::CancelledWait;
+                return None;
+            }
+            _ => return None,
+        };
+        self.0.unconfirmed.fetch_add(1, Ordering::AcqRel);
+        if let Some(earliest) = earliest {
+            crate::worker::timeout_at(earliest, std::future::pending::<()>()).await;
+        }
+        Some(target)
+    }
+
+    /// The server has acted on the request.
+    pub fn finish(self) {
+        self.0.unconfirmed.fetch_sub(1, Ordering::AcqRel);
     }
 }
 
@@ -93,9 +132,10 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub fn new(proxy: Arc<Proxy>, host: Host) -> Self {
+    pub fn new(proxy: Arc<Proxy>) -> Self {
         let handle = Arc::new(Handle {
-            host,
+            aim: Mutex::default(),
+            unconfirmed: AtomicUsize::new(0),
             key: OnceLock::new(),
             cancels: AtomicUsize::new(0),
             waker: Mutex::new(Waker::noop().clone()),
@@ -118,6 +158,32 @@ impl Registration {
         if self.handle.key.set(key.to_vec()).is_ok() {
             lock(&self.proxy.sessions.by_key).insert(key.to_vec(), self.handle.clone());
         }
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn aim_at(&self, target: Arc<CancelTarget>, earliest: Option<Instant>) {
+        *lock(&self.handle.aim) = Aim::Backend(target, earliest);
+    }
+
+    pub fn aim_at_wait(&self) {
+        *lock(&self.handle.aim) = Aim::Wait;
+    }
+
+    pub fn is_wait_cancelled(&self) -> bool {
+        matches!(*lock(&self.handle.aim), Aim::CancelledWait)
+    }
+
+    /// No later request reaches the backend. False if an earlier one still may.
+    pub fn let_go(&self) -> bool {
+        *lock(&self.handle.aim) = Aim::Nothing;
+        let is_clear = !self.is_cancelling() && self.handle.unconfirmed.load(Ordering::Acquire) == 0;
+        if !is_clear && !self.is_cancelling() {
+            self.handle.unconfirmed.store(0, Ordering::Release);
+        }
+        is_clear
     }
 
     pub fn is_cancelling(&self) -> bool {

@@ -5,6 +5,7 @@
 mod client;
 mod expect;
 mod flows;
+mod lease;
 mod planner;
 mod sent_text;
 mod server;
@@ -19,11 +20,12 @@ mod wire;
 use std::sync::Arc;
 
 use self::client::Client;
+use self::lease::Lease;
 use self::planner::Planner;
+pub use self::sent_text::SentText;
 use self::server::ServerConnection;
 use self::simple_query::SimpleQuery;
-pub use self::source::Dedicated;
-use self::source::ServerSource;
+pub use self::source::Source;
 pub use self::state::Identity;
 use self::state::SessionState;
 use self::statements::Statements;
@@ -40,13 +42,19 @@ struct Session {
     statements: Statements,
     planner: Planner,
     query: SimpleQuery,
+    /// None without a pool.
+    lease: Option<Box<Lease>>,
 }
 
 /// Serves a client until either side ends the connection.
-pub async fn run(proxy: Arc<Proxy>, identity: Box<Identity>, client: Stream, mut source: impl ServerSource) {
-    let Some(server) = source.lend().await else { return };
+pub async fn run(proxy: Arc<Proxy>, identity: Box<Identity>, client: Stream, source: Source) {
+    let (server, lease) = match source {
+        Source::Own(server) => (*server, None),
+        Source::Pool(pool, welcome) => (ServerConnection::detached(), Some(Box::new(Lease::new(pool, welcome)))),
+    };
     let mut session = Box::new(Session {
-        registration: Registration::new(proxy.clone(), server.host().clone()),
+        lease,
+        registration: Registration::new(proxy.clone()),
         planner: Planner::new(proxy.databases.get(identity.database())),
         proxy,
         client: Client::new(client),
@@ -59,5 +67,5 @@ pub async fn run(proxy: Arc<Proxy>, identity: Box<Identity>, client: Stream, mut
         Err(Stop::End(farewell)) => farewell,
         _ => None,
     };
-    Box::pin(session.close(farewell, source)).await;
+    Box::pin(session.close(farewell)).await;
 }

@@ -1,38 +1,23 @@
 //! Where a session gets its server connection.
 
+use std::sync::Arc;
+
 use super::server::ServerConnection;
 use crate::connect::{Host, Stream};
+use crate::pool::{Pool, Welcome};
 
-pub trait ServerSource: Send {
-    /// None if the source has no connection to give.
-    fn lend(&mut self) -> impl Future<Output = Option<ServerConnection>> + Send;
-
-    fn take_back(&mut self, server: ServerConnection) -> impl Future<Output = ()> + Send;
+pub enum Source {
+    /// The connection that the client logged in on, which ends with its session.
+    Own(Box<ServerConnection>),
+    /// One for each transaction.
+    Pool(Arc<Pool>, Welcome),
 }
 
-/// The connection that the client logged in on, which ends with its session.
-pub struct Dedicated(Option<Box<ServerConnection>>);
-
-impl Dedicated {
-    pub fn new(stream: Stream, host: Host) -> Self {
-        Self(Some(Box::new(ServerConnection::new(stream, host))))
-    }
-
+impl Source {
     /// `greeting` has been read from the stream, and is for the client.
-    pub fn having_read(mut self, greeting: Vec<u8>) -> Self {
-        if let Some(server) = &mut self.0 {
-            server.keep_input(&greeting);
-        }
-        self
-    }
-}
-
-impl ServerSource for Dedicated {
-    async fn lend(&mut self) -> Option<ServerConnection> {
-        self.0.take().map(|server| *server)
-    }
-
-    async fn take_back(&mut self, server: ServerConnection) {
-        server.close().await;
+    pub fn own(stream: Stream, host: Host, greeting: &[u8]) -> Self {
+        let mut server = ServerConnection::new(stream, host);
+        server.keep_input(greeting);
+        Self::Own(Box::new(server))
     }
 }

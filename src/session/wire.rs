@@ -31,6 +31,10 @@ impl Wire {
         Self { stream, input: BytesMut::new(), input_grew: false, output: Vec::new(), written: 0, needs_flush: false }
     }
 
+    pub fn replace_stream(&mut self, stream: Stream) -> Stream {
+        std::mem::replace(&mut self.stream, stream)
+    }
+
     pub fn input(&self) -> &[u8] {
         &self.input
     }

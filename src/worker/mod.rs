@@ -51,6 +51,10 @@ pub async fn timeout<T>(time: Duration, future: impl Future<Output = T>) -> Opti
     timeout_at(now.checked_add(time).unwrap_or(now + Duration::from_secs(1 << 30)), future).await
 }
 
+pub async fn sleep(time: Duration) {
+    timeout(time, std::future::pending::<()>()).await;
+}
+
 /// Runs work that needs a thread of its own, such as resolving a name, where those have small stacks.
 pub async fn aside<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> io::Result<T> {
     match CLOCK.get() {

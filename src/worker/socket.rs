@@ -19,12 +19,16 @@ const LARGEST_DEFERRED: usize = 16 << 10;
 /// What an idle socket keeps of its buffer.
 const KEPT: usize = 512;
 
+/// A pooled connection serves each worker in turn, and a move costs more than one use from afar.
+const USES_BEFORE_MOVING: u8 = 32;
+
 /// One task reads and writes it. As with the kernel's buffer, what was written may still be on its way
 /// after a flush.
 pub struct Socket {
     shared: Arc<Shared>,
     /// The worker that watches it.
     worker: Option<usize>,
+    uses_from_afar: u8,
     outbox: Option<Arc<Outbox>>,
 }
 
@@ -119,13 +123,14 @@ impl Socket {
     /// `socket` must not block.
     pub fn new(socket: socket2::Socket) -> io::Result<Self> {
         let shared = Arc::new(Shared { io: TcpStream::from_std(socket.into())?, backlog: Mutex::default() });
-        Ok(Self { shared, worker: current(), outbox: OUTBOX.with_borrow(Clone::clone) })
+        Ok(Self { shared, worker: current(), uses_from_afar: 0, outbox: OUTBOX.with_borrow(Clone::clone) })
     }
 
     /// Follows its task to another worker. Until it can, it works from the old one, at the cost of waking that too.
     #[inline]
     fn follow_task(&mut self) {
-        if self.worker != current() {
+        self.uses_from_afar = if self.worker == current() { 0 } else { self.uses_from_afar.saturating_add(1) };
+        if self.uses_from_afar >= USES_BEFORE_MOVING {
             self.move_here();
         }
     }

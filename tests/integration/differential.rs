@@ -4,12 +4,12 @@
 use crate::support::wire::*;
 use crate::support::{Database, Proxy, Reply, Wire, is_pooled, setting};
 
-const SCHEMA: &str =
+pub const SCHEMA: &str =
     "CREATE TABLE items (id int PRIMARY KEY, name text, tenant_id int NOT NULL DEFAULT 1, deleted_at timestamptz);
     INSERT INTO items (id, name) SELECT i, 'item ' || i FROM generate_series(1, 5) i;
     CREATE TABLE pairs (id int UNIQUE DEFERRABLE INITIALLY DEFERRED, tenant_id int NOT NULL DEFAULT 1)";
 
-const CHAIN: &str = "chain = ['soft_delete', 'tenant', 'limit']
+pub const CHAIN: &str = "chain = ['soft_delete', 'tenant', 'limit']
     middleware.limit.max = 1000000
     middleware.tenant.allow = ['do', 'definitions']
     context.tenant_id.default = '1'
@@ -69,7 +69,7 @@ impl Pair {
 }
 
 /// Each with the number of its parameters. `#` becomes a small number.
-const STATEMENTS: &[(&str, usize)] = &[
+pub const STATEMENTS: &[(&str, usize)] = &[
     ("SELECT id, name FROM items ORDER BY id", 0),
     ("SELECT count(*) FROM items WHERE id > #", 0),
     ("SELECT name FROM items WHERE id = $1", 1),
@@ -107,9 +107,9 @@ const STATEMENTS: &[(&str, usize)] = &[
     ("COPY items (id) TO STDOUT", 0),
 ];
 
-fn statement(random: &mut fastrand::Rng) -> (String, usize) {
+fn statement(random: &mut fastrand::Rng, statements: &[(&str, usize)]) -> (String, usize) {
     let lasts = |sql: &str| is_pooled() && sql.starts_with("PREPARE");
-    let mut drawn = std::iter::repeat_with(|| STATEMENTS[random.usize(..STATEMENTS.len())]);
+    let mut drawn = std::iter::repeat_with(|| statements[random.usize(..statements.len())]);
     let (sql, parameters) = drawn.find(|(sql, _)| !lasts(sql)).unwrap();
     (
         sql.replace("items (id) TO", "(SELECT id FROM items ORDER BY id) TO")
@@ -119,19 +119,19 @@ fn statement(random: &mut fastrand::Rng) -> (String, usize) {
 }
 
 /// Messages up to a Sync, or a simple query.
-fn batch(random: &mut fastrand::Rng) -> Vec<u8> {
+pub fn batch(random: &mut fastrand::Rng, statements: &[(&str, usize)]) -> Vec<u8> {
     if random.u8(..3) == 0 {
         // Where the proxy must cut a text, its own BEGIN makes these three behave as in any block.
         let fits =
             |sql: &String| !["SAVEPOINT", "ROLLBACK", "RELEASE", "COMMIT"].iter().any(|word| sql.starts_with(word));
         let count = random.usize(1..4);
-        let texts = std::iter::repeat_with(|| statement(random).0).filter(|sql| count == 1 || fits(sql));
+        let texts = std::iter::repeat_with(|| statement(random, statements).0).filter(|sql| count == 1 || fits(sql));
         return query(texts.take(count).collect::<Vec<_>>().join("; "));
     }
     let mut bytes = Vec::new();
     for _ in 0..random.usize(1..5) {
         let ((sql, parameters), name, portal) =
-            (statement(random), ["", "", "a", "b"][random.usize(..4)], ["", "", "p"][random.usize(..3)]);
+            (statement(random, statements), ["", "", "a", "b"][random.usize(..4)], ["", "", "p"][random.usize(..3)]);
         let values = &["2", "3"][..parameters];
         // PgBouncer loses the unnamed statement with each transaction, and hangs up on a name that is used twice.
         let (choice, name) = if is_pooled() { (random.u8(4..12), "") } else { (random.u8(..12), name) };
@@ -158,11 +158,18 @@ fn random_message_sequences() {
     for seed in setting("ARELAY_SEED", 0)..setting("ARELAY_SEED", 0) + setting("ARELAY_ROUNDS", 1500) {
         let mut random = fastrand::Rng::with_seed(seed);
         let count = random.usize(1..4);
-        let bytes: Vec<_> = (0..count).flat_map(|_| batch(&mut random)).collect();
+        let bytes: Vec<_> = (0..count).flat_map(|_| batch(&mut random, STATEMENTS)).collect();
         println!("seed {seed}: {}", bytes.escape_ascii());
         pair.same(&bytes, &"Z".repeat(count));
     }
     pair.query("ROLLBACK");
     pair.query("SELECT id, name FROM items ORDER BY id");
     assert!(pair.proxy.metric("arelay_rewrites_total{middleware=\"tenant\"}") > 0);
+}
+
+#[test]
+fn prepare_and_execute_in_sql_across_a_failed_commit() {
+    let mut pair = Pair::new();
+    assert_eq!(pair.query("INSERT INTO pairs VALUES (1), (1); PREPARE a AS SELECT id FROM items").code(), "23505");
+    assert_eq!(pair.query("EXECUTE a").code(), "");
 }

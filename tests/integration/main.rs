@@ -27,6 +27,7 @@ mod mistakes;
 mod operations;
 mod oracles;
 mod policies;
+mod pool;
 mod printing;
 mod protocol;
 mod scripts;

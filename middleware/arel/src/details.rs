@@ -142,6 +142,13 @@ pub struct ViewDetails {
     definition: Option<String>,
 }
 
+impl ViewDetails {
+    /// Its query, as the server prints it.
+    pub fn text(&self) -> &str {
+        self.definition.as_deref().unwrap_or_default()
+    }
+}
+
 impl Details {
     pub fn column(&self, name: &str) -> Option<&ColumnDetails> {
         self.columns.iter().find(|column| column.name == name)

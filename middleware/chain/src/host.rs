@@ -21,3 +21,4 @@ pub use crate::run::{Step, guarded};
 pub use crate::scan::Scan;
 pub use crate::shapes::Shapes;
 pub use crate::template::Holes;
+pub use crate::traces::Traces;

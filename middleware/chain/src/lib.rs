@@ -45,6 +45,7 @@ mod scan;
 mod server_error;
 mod shapes;
 mod template;
+mod traces;
 mod value;
 
 pub use blocking::{blocking, lock, make_way};

@@ -7,6 +7,7 @@ use arelay_arel::{CopyFormat, CopyPlace, CursorUse, Literal};
 
 use crate::catalog::Basis;
 use crate::template::{Holes, Template};
+use crate::traces::Traces;
 use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
 
 /// What a chain makes of all statements of one shape.
@@ -39,6 +40,7 @@ pub struct Plan {
     pub(crate) needs_items: bool,
     pub(crate) basis: Basis,
     pub(crate) path: Option<PathForNames>,
+    pub(crate) traces: Traces,
 }
 
 /// The search path for a statement whose names the server must resolve, because the catalog may not be read for it.
@@ -179,6 +181,11 @@ impl Plan {
 
     pub fn cap(&self) -> Option<&Arc<RowCap>> {
         self.cap.as_ref()
+    }
+
+    /// Empty unless the plan was made for a view that [looks for them](crate::View::look_for_traces).
+    pub fn traces(&self) -> Traces {
+        self.traces
     }
 
     pub fn cursor(&self) -> Option<&CursorUse> {

@@ -6,6 +6,7 @@ use arelay_arel::{Dialect, Statement, Strings};
 use crate::budget::Share;
 use crate::catalog::Reader;
 use crate::run::{INTERNAL, Run};
+use crate::traces::Traces;
 use crate::{Chain, Effects, Holes, Link, Plan, Refusal, Scan, Source, Step, Values, View, Wanted, blocking, guarded};
 
 /// Up to this size, parsing takes about a millisecond and a few megabytes, so it needs no thread and no share.
@@ -129,6 +130,10 @@ impl Request<'_> {
         !self.source.scan.is_empty() && (self.chain.running().iter().any(concerned) || Effects::need_tree(self.source))
     }
 
+    pub(crate) fn looks_for_traces(&self) -> bool {
+        self.view.is_some_and(View::looks_for_traces)
+    }
+
     /// A query of the proxy's would take the transaction's snapshot, which some statements must leave untaken.
     fn reader(&self) -> Reader<'_> {
         Reader::new(self.view.filter(|_view| !self.is_kept_from_catalog()), self.widths)
@@ -149,7 +154,14 @@ impl Request<'_> {
         let reader = self.reader();
         let mut run = Run::new(*self, &reader);
         let (parsed, looks) = lists::watch(self.source.scan.lists.counts().collect(), || {
-            if self.needs_tree() { self.with_tree(&reader, |statement| run.plan_for(statement)) } else { Ok(()) }
+            if self.needs_tree() {
+                return self.with_tree(&reader, |statement| run.plan_for(statement));
+            }
+            if self.looks_for_traces() && Traces::need_tree(self.source) {
+                // One that cannot be read is taken to leave anything.
+                let _ = self.with_tree(&reader, |statement| run.plan_for(statement));
+            }
+            Ok(())
         });
         if let Some(wanted) = reader.unanswered() {
             return Err(wanted);

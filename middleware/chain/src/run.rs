@@ -12,6 +12,7 @@ use crate::inspection::refusal_for;
 use crate::plan::Hook;
 use crate::request::Made;
 use crate::template::{Template, literal_of};
+use crate::traces::Traces;
 use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source};
 
 /// What one middleware did, for `explain`.
@@ -65,8 +66,13 @@ pub(crate) struct Run<'a> {
 impl<'a> Run<'a> {
     pub fn new(request: Request<'a>, reader: &'a Reader<'a>) -> Self {
         let scan = request.source.scan;
-        let plan =
+        let mut plan =
             Plan { effects: Effects::of_words(request.source), is_folded: !scan.lists.is_empty(), ..Plan::default() };
+        if request.looks_for_traces() {
+            // Until its tree has been read.
+            let unread = if Traces::need_tree(request.source) { Traces::UNSEEN_CODE } else { Traces::empty() };
+            plan.traces = Traces::of_words(request.source) | unread;
+        }
         Self { request, reader, plan, reads: Reads::default(), pinned: vec![false; scan.literals.len()], steps: None }
     }
 
@@ -127,6 +133,11 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.plan.effects.opaque |= self.may_change_session(&statement);
+        if self.request.looks_for_traces() && Traces::need_tree(source) {
+            self.plan.traces = Traces::of_words(source)
+                | Traces::of_effects(&self.plan.effects)
+                | Traces::of_tree(&statement, self.reader);
+        }
         if self.plan.trims_result() && !source.is_query() && !source.starts_with(&["prepare", "explain"]) {
             return Err(Refusal::unsupported("a middleware hides a column, which it cannot do in COPY or a cursor"));
         }

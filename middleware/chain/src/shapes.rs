@@ -118,7 +118,11 @@ impl Shapes {
     fn plan_as_scanned(&self, request: &Request, key: &mut Vec<u8>) -> Result<Arc<Plan>, Wanted> {
         key.clear();
         key.extend_from_slice(request.chain.key());
-        key.extend_from_slice(&[request.source.scan.strings as u8, u8::from(request.view.is_some())]);
+        key.extend_from_slice(&[
+            request.source.scan.strings as u8,
+            u8::from(request.view.is_some()),
+            u8::from(request.looks_for_traces()),
+        ]);
         key.extend_from_slice(&request.source.scan.key);
         let shape = key.len();
         let (found, known) = match self.cache.get(key.as_slice()) {

@@ -1,5 +1,6 @@
 //! Bind: the client's values, followed by those of the context.
 
+use arelay_arel::Command;
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 use bytes::BufMut;
@@ -57,11 +58,28 @@ impl Session {
         let (portal, name) = (rules.name(bind.portal), rules.name(bind.statement));
         self.get_ready().await?;
         self.statements.admit(&portal, self.state.config().limits.prepared_bytes)?;
-        let Some(rewritten) = self.refresh(&name, Use::Protocol).await? else {
+        self.follow_line(&[]);
+        let is_small = body.is_some_and(|body| body.len() <= 16 << 10);
+        let mut rewritten = if is_small && self.may_defer(&name) { self.defer(&name).await? } else { None };
+        if rewritten.is_none() {
+            rewritten = self.refresh(&name, Use::Protocol).await?;
+        }
+        let Some(rewritten) = rewritten else {
+            self.note_unread();
             return Ok(Accepted { additions: Additions::default(), portal: None });
         };
         let run = rewritten.run();
-        let inner = if run.plan.effects.command.is_some() { Box::pin(self.executed_by(run)).await? } else { None };
+        self.note_traces(run).await?;
+        // SQL's FETCH can run a portal that has a name, and then its assignments are not followed.
+        if !portal.is_empty() && !run.plan.effects.assignments.is_empty() {
+            self.note_unread();
+        }
+        // The server finds that a name is unknown only at Execute. A portal with a name could be run without one.
+        let has_inner = match &run.plan.effects.command {
+            Some(Command::Execute(inner)) => !portal.is_empty() || self.statements.get(inner).is_some(),
+            _ => false,
+        };
+        let inner = if has_inner { Box::pin(self.executed_by(run)).await? } else { None };
         let mut additions = self.context_values(&rewritten, bind, &name)?;
         self.set_path_for(run)?;
         let plan = &inner.as_ref().unwrap_or(&rewritten).plan;

@@ -19,6 +19,8 @@ pub enum Decision {
         expect: Expect,
         /// Nothing else may be sent before its reply has come.
         must_finish_first: bool,
+        /// Statements of the proxy's that must follow it.
+        sequel: Vec<String>,
     },
     Answer(Box<Answered>),
 }
@@ -86,11 +88,19 @@ impl Session {
             must_finish_first = true;
             expect.follow_up().is_held = true;
         }
+        let mut sequel = Vec::new();
+        if self.lease.is_some() && !plan.effects.is_empty() {
+            if matches!(plan.effects.command, Some(Command::Prepare(_) | Command::Deallocate(_) | Command::DiscardAll))
+            {
+                Box::pin(self.align_for(run)).await?;
+            }
+            sequel = self.note_assigned(run, &intent);
+        }
         if kind == Kind::Statement {
             self.add_path_for(run);
         }
         self.assume(run, intent, &mut expect);
-        Ok(Decision::Send { expect, must_finish_first })
+        Ok(Decision::Send { expect, must_finish_first, sequel })
     }
 
     /// What the statement will do to the session, unless it must be refused.
@@ -156,12 +166,14 @@ impl Session {
     /// Follows SQL's PREPARE, DEALLOCATE and DISCARD ALL.
     fn assume_names(&mut self, run: Run, expect: &mut Expect) {
         let batch = self.server.owed().current_batch();
+        let bond = self.lease.as_mut().filter(|_lease| run.prepares().is_some()).map(|lease| lease.bond_of(run.source));
         let copies = self.server.copies_mut();
         let undo = match (&run.plan.effects.command, run.prepares()) {
             (_, Some(name)) => {
                 let original = Arc::new(Original { sql: run.source.sql.into(), scan: run.source.scan.clone() });
                 let rewritten = Rewritten::new(original, run.plan, run.chain, run.comment, run.sql.to_owned(), None);
-                vec![self.statements.put(name, Prepared::by_sql(rewritten), batch, copies)]
+                let prepared = Prepared::by_sql(rewritten).with_bond(bond.unwrap_or_default());
+                vec![self.statements.put(name, prepared, batch, copies)]
             }
             (Some(Command::Deallocate(Some(name))), _) => vec![self.statements.close(clipped(name), copies)],
             (Some(Command::Deallocate(None) | Command::DiscardAll), _) => self.statements.close_all(copies),

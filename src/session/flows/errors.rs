@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use arelay_arel::TableName;
-use arelay_chain::host::guarded;
+use arelay_chain::host::{Traces, guarded};
 use arelay_chain::{Refusal, ServerError};
 
 use super::replies::unanswered;
@@ -30,6 +30,11 @@ pub fn failing_before(text: &str) -> String {
 fn may_show_stale_catalog(code: &str) -> bool {
     (code.starts_with("42") && !matches!(code, "42501" | "42602"))
         || matches!(code, "0A000" | "3F000" | "22P02" | "23502")
+}
+
+/// For an error in the place of a statement that touches no rows.
+fn is_from_commit(code: &str) -> bool {
+    code.starts_with("23") || code.starts_with("P0") || code == "40001"
 }
 
 /// The proxy's errors.
@@ -85,6 +90,7 @@ impl Session {
         self.server.on_error(error.is_fatal());
         self.state.participants_mut().lose_work();
         self.amend(&mut error);
+        self.note_error(&error.code());
         // The commit failed, so the client must not get the CommandComplete that waited for it.
         self.client.drop_held();
         let (Some(failed), false) = (self.server.owed().oldest(), error.is_fatal()) else {
@@ -104,6 +110,10 @@ impl Session {
         if let Some(watch) = dropped.iter().find(|expect| expect.kind.runs_statement()).and_then(Expect::watch) {
             let message = self.server.encoding().decode_lossy(error.get(b'M').unwrap_or_default());
             lock(watch).finish(None, Some((&error.code(), &message)));
+        }
+        // A query's commit fails in the place of its last statement. No rollback undoes a PREPARE or a DEALLOCATE there.
+        if kind == Kind::Statement && dropped.len() == 1 && is_from_commit(&error.code()) {
+            dropped.clear();
         }
         while let Some(expect) = dropped.pop() {
             if dropped.is_empty() { self.undo_failed(expect) } else { self.undo_skipped(expect) }
@@ -194,6 +204,12 @@ impl Session {
         // A deferred constraint fails at the commit, when its statement is long gone.
         if failed.plan.as_ref().is_some_and(|plan| plan.hides_detail) || self.state.confirmed().hides_detail() {
             error.remove(b'D');
+        }
+        let reads_sequences =
+            failed.plan_at_fault().is_some_and(|plan| plan.traces().contains(Traces::READS_SEQUENCES));
+        if reads_sequences && error.code() == "55000" {
+            let hint = "With arelay's pool, currval and lastval may hold only for one transaction. Use RETURNING.";
+            error.set(b'H', hint);
         }
         self.point_into_original(&mut error, failed);
         error

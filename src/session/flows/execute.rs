@@ -34,7 +34,11 @@ impl Session {
         }
         let (rewritten, types, body) = (portal.rewritten().clone(), portal.types().clone(), portal.take_bind());
         // Since the Bind, the statement may have been prepared with parameters that the client could fill.
-        let inner = if portal.has_inner() { Box::pin(self.executed_by(rewritten.run())).await? } else { None };
+        let inner = if rewritten.plan.effects.command.is_some() {
+            Box::pin(self.executed_by(rewritten.run())).await?
+        } else {
+            None
+        };
         let bind = body.as_deref().and_then(Bind::decode);
         let formats = bind.map(|bind| bind.result_formats()).unwrap_or_default();
         let (run, parameters) = match &inner {
@@ -43,8 +47,9 @@ impl Session {
         };
         self.set_path_for(rewritten.run())?;
         let bound = Bound { parameters: parameters.as_deref(), formats: &formats };
-        let (mut expect, must_finish_first) = match self.decide(run, bound, Kind::Execute).await? {
-            Decision::Send { expect, must_finish_first } => (expect, must_finish_first),
+        let after_discard = self.after_discard(run);
+        let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Execute).await? {
+            Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),
             Decision::Answer(answered) => {
                 return Box::pin(self.answer_portal(raw_name, most_rows, run.plan, *answered)).await;
             }
@@ -56,6 +61,13 @@ impl Session {
         frontend::execute(self.server.output(), raw_name, if run.plan.hides_rows { 0 } else { most_rows });
         self.server.expect(expect);
         self.server.commit_to_batch();
+        for sql in sequel {
+            self.send_sql(&sql, To::Nobody)?;
+        }
+        // DISCARD ALL commits at once, so what follows it must too.
+        for sql in after_discard.iter().flat_map(|sql| ["BEGIN", sql, "COMMIT"]) {
+            self.send_sql(sql, To::Nobody)?;
+        }
         if must_finish_first { Box::pin(self.finish_first(run.ends_transaction())).await } else { Ok(()) }
     }
 

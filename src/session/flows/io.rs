@@ -44,7 +44,8 @@ impl Session {
         loop {
             // A cancel that is on its way must not hit the statement after the one that it was for.
             let waits_for_batch = reads == Reads::Both && self.server.is_corked();
-            if self.server.has_output() && !self.registration.is_cancelling() && !waits_for_batch {
+            let is_attached = !self.server.is_detached();
+            if is_attached && self.server.has_output() && !self.registration.is_cancelling() && !waits_for_batch {
                 self.server.try_send(context);
             }
             if self.client.try_send(context).is_err() {
@@ -54,7 +55,8 @@ impl Session {
                 return Poll::Ready(Ok(Outcome::Done));
             }
             let mut has_moved = false;
-            if !self.client.is_full()
+            if is_attached
+                && !self.client.is_full()
                 && let Poll::Ready(data) = self.server.poll_receive(context, scratch)
             {
                 if data.is_empty() {
@@ -84,6 +86,9 @@ impl Session {
     }
 
     fn server_left(&self) -> Stop {
+        if let Some(lease) = &self.lease {
+            lease.pool().note_loss();
+        }
         if self.server.has_said_goodbye() {
             return Stop::End(None);
         }
@@ -92,11 +97,17 @@ impl Session {
 
     /// Waits, and reads nothing more of the client meanwhile.
     pub(super) async fn wait_until(&mut self, done: impl Fn(&Self) -> bool) -> Flow {
+        if self.server.needs_backend() {
+            self.attach().await?;
+        }
         self.pump(Reads::Server, done).await.map(drop)
     }
 
     /// Waits in the middle of something of the client's, which cannot be finished if it leaves.
     pub(super) async fn read_until(&mut self, done: impl Fn(&Self) -> bool) -> Flow {
+        if self.server.needs_backend() {
+            self.attach().await?;
+        }
         match self.pump(Reads::Both, done).await? {
             Outcome::Done => Ok(()),
             Outcome::ClientLeft => Err(Stop::End(None)),
@@ -116,11 +127,20 @@ impl Session {
     /// Waits for the type and size of the client's next message.
     pub(super) async fn next_header(&mut self) -> Flow<(u8, usize)> {
         loop {
+            if self.may_release() {
+                self.release().await?;
+            }
             if let Some(header) = self.client.header() {
                 return Ok(header);
             }
+            if self.server.needs_backend() {
+                self.attach_between_messages().await?;
+            }
             let has_work = |session: &Self| {
-                session.client.input().len() >= HEADER || session.is_dismissed() || session.holds_old_config()
+                session.client.input().len() >= HEADER
+                    || session.may_release()
+                    || session.is_dismissed()
+                    || session.holds_old_config()
             };
             if self.pump(Reads::Both, has_work).await? == Outcome::ClientLeft {
                 Box::pin(self.hang_up()).await?;
@@ -136,6 +156,9 @@ impl Session {
 
     /// Waits until this much of the client's input is at hand.
     pub(super) async fn fill(&mut self, size: usize) -> Flow {
+        if self.server.needs_backend() {
+            Box::pin(self.attach_between_messages()).await?;
+        }
         let is_filled = |session: &Self| session.client.input().len() >= size;
         if is_filled(self) || self.pump(Reads::Both, is_filled).await? == Outcome::Done {
             return Ok(());
@@ -206,6 +229,15 @@ impl Session {
 
     /// The client has no more to say. What it has sent still runs, and it gets the replies if it listens.
     pub(super) async fn hang_up(&mut self) -> Flow {
+        if self.server.needs_backend() {
+            self.attach_between_messages().await?;
+        }
+        if self.may_release() {
+            self.release().await?;
+        }
+        if self.server.is_detached() && !self.server.has_output() {
+            return Err(Stop::End(None));
+        }
         self.server.say_goodbye();
         self.wait_until(|session| !session.server.has_output()).await?;
         // With `client_connection_check_interval`, this is what ends a query that nobody waits for.

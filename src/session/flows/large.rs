@@ -41,7 +41,7 @@ impl Session {
             }
             b'P' => {
                 self.check_large_text().await?;
-                self.forward_unread_parse(head)?;
+                self.forward_unread_parse(head).await?;
                 self.forward_input(std::mem::take(unread)).await
             }
             _ => {
@@ -67,16 +67,21 @@ impl Session {
     /// No policy may be in force.
     pub(super) fn forward_unread_query(&mut self, frame: &[u8]) {
         self.forget_facts();
+        self.note_unread();
         let undo = self.statements.close("", self.server.copies_mut());
         self.server.output().extend_from_slice(frame);
         self.end_batch(Expect::new(Kind::Ready, To::Client).undoing(undo));
     }
 
     /// No policy may be in force.
-    pub(super) fn forward_unread_parse(&mut self, frame: &[u8]) -> Flow {
+    pub(super) async fn forward_unread_parse(&mut self, frame: &[u8]) -> Flow {
         self.forget_facts();
         let name = self.server.text_rules().name(Reader(protocol::body(frame)).text().ok_or_else(Stop::malformed)?);
+        self.align_for_unread(&name).await?;
         let undo = self.statements.put_unread(&name, self.server.copies_mut());
+        if let Some(shelf) = self.server.copies_mut().shelf() {
+            shelf.disown(&name);
+        }
         self.server.send(frame, Expect::new(Kind::Parse, To::Client).undoing(undo));
         self.state.mark_provisional();
         Ok(())
@@ -88,6 +93,9 @@ impl Session {
         if self.state.is_strict()? && !LARGE_OBJECT_FUNCTIONS.contains(&function) {
             let refusal = Refusal::denied("a function call by number bypasses the chain");
             return Err(refusal.hint("Call the function in SQL.").into());
+        }
+        if !LARGE_OBJECT_FUNCTIONS.contains(&function) {
+            self.note_unread();
         }
         self.server.output().extend_from_slice(frame);
         self.end_batch(Expect::new(Kind::Ready, To::Client));

@@ -15,9 +15,11 @@ mod execute;
 mod io;
 mod large;
 mod plan;
+mod pool;
 mod prepare;
 mod replies;
 mod search_path;
+mod shared_statements;
 mod simple;
 
 use std::time::Duration;
@@ -26,7 +28,6 @@ use arelay_chain::Refusal;
 
 use super::Session;
 use super::expect::{Expect, Kind, To};
-use super::source::ServerSource;
 use super::stop::{Flow, Stop};
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::{self, HEADER};
@@ -40,10 +41,14 @@ const LARGEST_SMALL_MESSAGE: usize = 10_000;
 impl Session {
     /// It only ever ends with a [`Stop::End`].
     pub(super) async fn serve(&mut self) -> Flow {
-        self.server.expect(Expect::new(Kind::Ready, To::Client));
-        // The login may have read the server's first messages already.
-        self.on_server_data(&[])?;
-        self.settle().await?;
+        if self.lease.is_some() {
+            self.greet_from_pool()?;
+        } else {
+            self.server.expect(Expect::new(Kind::Ready, To::Client));
+            // The login may have read the server's first messages already.
+            self.on_server_data(&[])?;
+            self.settle().await?;
+        }
         loop {
             let (tag, size) = match self.client.header() {
                 Some(header) => header,
@@ -51,6 +56,10 @@ impl Session {
             };
             if size < HEADER {
                 return Err(Stop::fatal("08P01", "invalid message length"));
+            }
+            // Only a Describe and an Execute can still leave the batch to a middleware.
+            if self.server.has_deferred() && (!matches!(tag, b'D' | b'E') || self.server.owed().len() > 2) {
+                Box::pin(self.attach_between_messages()).await?;
             }
             let result = match tag {
                 // The server ignores COPY data that comes after its COPY has failed.
@@ -64,7 +73,7 @@ impl Session {
                 b'D' | b'E' | b'C' | b'H' | b'S' | b'X' if size > LARGEST_SMALL_MESSAGE => {
                     Err(Stop::fatal("08P01", "invalid message length"))
                 }
-                b'X' => return self.hang_up().await,
+                b'X' => return Box::pin(self.hang_up()).await,
                 b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'S' | b'F' => {
                     if self.client.input().len() < size {
                         self.fill(size).await?;
@@ -116,8 +125,9 @@ impl Session {
         self.server.owed().has_open_batch()
     }
 
-    pub(super) async fn close(self: Box<Self>, farewell: Option<Box<Refusal>>, mut source: impl ServerSource) {
-        let Self { mut client, server, mut state, planner, registration: _registration, .. } = *self;
+    pub(super) async fn close(self: Box<Self>, farewell: Option<Box<Refusal>>) {
+        let Self { mut client, server, mut state, planner, registration, lease: _lease, proxy, .. } = *self;
+        registration.let_go();
         client.drop_held();
         if let Some(refusal) = farewell
             && server.is_between_messages()
@@ -125,10 +135,13 @@ impl Session {
             ErrorResponse::of(&refusal, "FATAL", server.encoding()).encode(client.output());
         }
         // Neither waits for the other, so a client that does not read holds no transaction open.
-        let goodbye = async { tokio::join!(source.take_back(server), client.close()) };
+        let goodbye = async { tokio::join!(server.close(), client.close()) };
         crate::worker::timeout(Duration::from_secs(5), goodbye).await;
         // What a lost connection committed is not known.
         planner.publish_schema_change();
+        if planner.has_shared_schema_change() {
+            proxy.pools.doubt_logins();
+        }
         state.participants_mut().lose_work();
         state.participants_mut().end_transaction(planner.view());
     }

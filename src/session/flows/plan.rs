@@ -69,7 +69,7 @@ impl Session {
     }
 
     fn catch_up_catalog(&mut self) {
-        if self.planner.catch_up() {
+        if self.planner.catch_up() | self.lease.as_mut().is_some_and(|lease| lease.notices_loss()) {
             self.forget_facts();
         }
     }
@@ -123,6 +123,7 @@ impl Session {
     ) -> Flow<Planned> {
         let mut comment = self.state.identity().comment(source)?;
         comment.extend_from_slice(outer);
+        self.follow_line(&comment);
         let is_session_control = source.is_session_control();
         let chain = match self.state.chain(&comment) {
             // A reload can make the session's expression wrong, and the client must be able to change it.
@@ -138,7 +139,7 @@ impl Session {
                 Planning::Wants(wanted) => wanted.into(),
                 Planning::Done { plan, substitute } => match self.planner.standing(&plan) {
                     Standing::Void => continue,
-                    standing if self.must_check(standing, source) => {
+                    standing if self.must_check(standing, source, plan.may_be_answered()) => {
                         Unread { stale: plan.basis().marks().to_vec(), ..Unread::default() }
                     }
                     _ => return Ok(Planned { plan, chain, comment, substitute }),
@@ -151,13 +152,15 @@ impl Session {
 
     /// Whether the catalog is to be checked before a plan is used.
     #[inline]
-    fn must_check(&self, standing: Standing, source: Source) -> bool {
+    fn must_check(&self, standing: Standing, source: Source, may_be_answered: bool) -> bool {
         if standing == Standing::Fresh || self.state.assumed().has_failed() {
             return false;
         }
         if standing == Standing::Due {
             let holds_nothing_up = self.server.is_settled() && !self.has_open_batch() && self.query.is_empty();
-            return holds_nothing_up && self.planner.view().claims_check();
+            let must_wait =
+                || self.server.is_detached() && self.lease.as_ref().is_some_and(|lease| lease.pool().is_exhausted());
+            return holds_nothing_up && !(may_be_answered && must_wait()) && self.planner.view().claims_check();
         }
         // Such a statement fails if a query shares its batch.
         !(self.has_open_batch() && source.may_need_own_transaction())

@@ -14,7 +14,7 @@ use crate::session::Session;
 use crate::session::expect::{Described, Expect, Kind, To};
 use crate::session::planner::in_proportion;
 use crate::session::server::ServerCopy;
-use crate::session::statements::{Original, Prepared, Rewritten, Run, Undo};
+use crate::session::statements::{Bond, Original, Prepared, Rewritten, Run, Undo};
 use crate::session::stop::{Flow, Stop};
 
 /// What is about to use a prepared statement.
@@ -40,7 +40,9 @@ impl Session {
     pub(super) async fn on_parse(&mut self, frame: &[u8]) -> Flow {
         let parse = Parse::decode(protocol::body(frame)).ok_or_else(Stop::malformed)?;
         let name = self.server.text_rules().name(parse.name);
-        let Some(sql) = self.read_text(parse.sql).await? else { return self.forward_unread_parse(frame) };
+        let Some(sql) = self.read_text(parse.sql).await? else {
+            return Box::pin(self.forward_unread_parse(frame)).await;
+        };
         let limits = &self.state.config().limits;
         self.statements.admit(&name, limits.prepared_bytes)?;
         let Some(scan) = self.planner.scan_one(&sql, self.server.text_rules().strings(), limits.statement.tokens)
@@ -49,7 +51,7 @@ impl Session {
                 let refusal = Refusal::new("42601", "cannot insert multiple commands into a prepared statement");
                 return Err(Stop::Unparsable(Box::new(refusal), sql.into()));
             }
-            return self.forward_unread_parse(frame);
+            return Box::pin(self.forward_unread_parse(frame)).await;
         };
         let original = Arc::new(Original { sql: sql.into(), scan });
         let planned = self.plan(original.source(), &[], &[]).await;
@@ -62,6 +64,15 @@ impl Session {
                 return Err(stop.about_text(&original.sql));
             }
         };
+        self.note_read_settings(rewritten.run()).await?;
+        let is_shared = self.lease.is_some() && !name.is_empty();
+        if is_shared {
+            Box::pin(self.align(&name)).await?;
+        }
+        // The result of an EXECUTE is that of the statement which the backend has under its name now.
+        if let (Some(_), Some(Command::Execute(inner))) = (&self.lease, &rewritten.plan.effects.command) {
+            Box::pin(self.prepare_for_execute(inner, &rewritten.comment)).await?;
+        }
         self.set_path_for(rewritten.run())?;
         let mut types = parse.types;
         if !rewritten.plan.dropped_parameters().is_empty() || rewritten.tag.is_some() {
@@ -76,11 +87,23 @@ impl Session {
             self.statements.drop_unnamed(self.server.copies_mut());
         }
         let expect = Expect { text: Some(rewritten.text.clone()), ..Expect::new(Kind::Parse, To::Client) };
-        let (prepared, batch) =
-            (Prepared::parsed(rewritten, types, self.version()), self.server.owed().current_batch());
-        let undo = self.statements.put(&name, prepared, batch, self.server.copies_mut());
+        let bond = if is_shared { self.bond_of(&rewritten) } else { Bond::Nothing };
+        let prepared = Prepared::parsed(rewritten, types, self.version()).with_bond(bond);
+        let described = is_shared.then(|| prepared.rewritten().clone());
+        let undo = self.statements.put(&name, prepared, self.server.owed().current_batch(), self.server.copies_mut());
         self.server.expect(expect.undoing(undo));
+        // Its copies on other backends are held to what it gives now.
+        if let Some(rewritten) = described {
+            self.describe_statement(parse.name, &rewritten, To::Nobody);
+        }
         Ok(())
+    }
+
+    async fn prepare_for_execute(&mut self, name: &str, comment: &[(String, String)]) -> Flow {
+        if self.statements.get(name).is_none() {
+            return self.align(name).await;
+        }
+        self.refresh(name, Use::Execute(comment)).await.map(drop)
     }
 
     /// The server never sees a Parse that is refused, so its unnamed statement is dropped here.
@@ -155,30 +178,58 @@ impl Session {
     /// Makes the server's copy of a statement the one that the chain gives now. None for a name that is not
     /// known, where no policy minds.
     pub(super) async fn refresh(&mut self, name: &str, usage: Use<'_>) -> Flow<Option<Arc<Rewritten>>> {
-        let (owed, assumed) = (self.server.owed(), self.state.assumed());
-        // A failed transaction cannot read the catalog, and runs nothing that a policy would mind.
-        let has_failed = assumed.has_failed() && assumed.is_in_block() && !owed.is_behind();
+        if self.lease.is_some() && self.server.copies().get(name).is_none() {
+            if self.server.is_detached() && (self.statements.get(name).is_some() || !name.is_empty()) {
+                self.attach().await?;
+            }
+            self.adopt(name);
+        }
+        let owed = self.server.owed();
         if owed.is_behind() && self.server.copies().get(name).is_none_or(|copy| owed.awaits(copy.batch)) {
             Box::pin(self.settle()).await?;
         }
-        self.planner.demand(self.state.config().timeouts.catalog);
-        let Some(prepared) = self.statements.get(name) else {
+        // A failed transaction cannot read the catalog, and runs nothing that a policy would mind.
+        let assumed = self.state.assumed();
+        let has_failed = assumed.has_failed() && assumed.is_in_block() && !self.server.owed().is_behind();
+        let is_current = self.current(name).is_some() && matches!(usage, Use::Protocol);
+        let Some(rewritten) = self.statements.get(name).map(|prepared| prepared.rewritten().clone()) else {
             // The server may have a statement by that name which the chain has not seen.
             if (name.is_empty() && !self.statements.has_unread_unnamed()) || self.state.is_strict()? {
                 return Err(unknown(name).into());
             }
+            if self.lease.is_some() && !name.is_empty() {
+                Box::pin(self.align(name)).await?;
+            }
             return Ok(None);
         };
-        let is_current = matches!(usage, Use::Protocol)
-            && prepared.is_checked_at(self.version())
-            && self.planner.standing(&prepared.rewritten().plan) == Standing::Fresh;
-        if (is_current || has_failed) && self.server.copies().has(name, &prepared.rewritten().text) {
-            return Ok(Some(prepared.rewritten().clone()));
+        if (is_current || has_failed) && self.server.copies().has(name, &rewritten.text) {
+            return Ok(Some(rewritten));
+        }
+        if has_failed && self.lease.is_some() && !rewritten.run().leaves_failure() {
+            if matches!(usage, Use::Protocol) {
+                self.stand_in_for(name, &rewritten)?;
+            }
+            return Ok(Some(rewritten));
         }
         self.replan(name, usage).await.map(Some)
     }
 
+    /// The statement, if the chain would make the same of it now.
+    pub(super) fn current(&mut self, name: &str) -> Option<&Arc<Rewritten>> {
+        self.planner.demand(self.state.config().timeouts.catalog);
+        let prepared = self.statements.get(name).filter(|prepared| prepared.is_checked_at(self.version()))?;
+        (self.planner.standing(&prepared.rewritten().plan) == Standing::Fresh).then(|| prepared.rewritten())
+    }
+
     async fn replan(&mut self, name: &str, usage: Use<'_>) -> Flow<Arc<Rewritten>> {
+        let new = self.rewrite_again(name, usage).await?;
+        if !self.server.copies().has(name, &new.text) {
+            Box::pin(self.prepare_again(name, &new, usage)).await?;
+        }
+        Ok(new)
+    }
+
+    pub(super) async fn rewrite_again(&mut self, name: &str, usage: Use<'_>) -> Flow<Arc<Rewritten>> {
         let prepared = self.statements.get(name).ok_or_else(|| unknown(name))?;
         let (old, widths) = (prepared.rewritten().clone(), prepared.widths().to_vec());
         let (outer, declared) = match usage {
@@ -199,9 +250,6 @@ impl Session {
         };
         let version = matches!(usage, Use::Protocol).then(|| self.version());
         self.statements.get_mut(name).ok_or_else(|| unknown(name))?.update(new.clone(), version);
-        if !self.server.copies().has(name, &new.text) {
-            Box::pin(self.prepare_again(name, &new, usage)).await?;
-        }
         Ok(new)
     }
 
@@ -214,7 +262,7 @@ impl Session {
             && old.comment == planned.comment
     }
 
-    async fn prepare_again(&mut self, name: &str, rewritten: &Rewritten, usage: Use<'_>) -> Flow {
+    pub(super) async fn prepare_again(&mut self, name: &str, rewritten: &Rewritten, usage: Use<'_>) -> Flow {
         let prepared = self.statements.get(name).ok_or_else(|| unknown(name))?;
         let mut types = prepared.types().to_vec();
         // The client decodes rows by the description that it was given, so that must still hold.
@@ -231,7 +279,9 @@ impl Session {
         {
             self.server.copies_mut().forget(name);
             let refusal = Refusal::unsupported(CHANGED_RESULT);
-            return Err(refusal.hint("The chain now gives other columns. Prepare the statement again.").into());
+            // With a pool it is mostly the table that has changed, and the server's own error has no hint.
+            let hint = "The chain now gives other columns. Prepare the statement again.";
+            return Err(if self.lease.is_some() { refusal } else { refusal.hint(hint) }.into());
         }
         Ok(())
     }
@@ -239,7 +289,11 @@ impl Session {
     fn replace_copy(&mut self, name: &str, rewritten: &Rewritten, types: &[u32], to: To) -> Flow {
         let prepared = self.statements.get(name).ok_or_else(|| unknown(name))?;
         let (is_by_sql, is_described) = (prepared.is_by_sql(), prepared.has_described_result());
+        let around = self.lease.as_ref().and_then(|lease| lease.as_at_first(prepared));
         self.set_path_for(rewritten.run())?;
+        if let Some([before, _]) = &around {
+            self.send_sql(before, to)?;
+        }
         let rules = self.server.text_rules();
         let (raw_name, sql) = (rules.encode(name)?, rules.encode(rewritten.sql())?);
         frontend::close(self.server.output(), b'S', &raw_name);
@@ -255,6 +309,9 @@ impl Session {
         }
         let copy = ServerCopy { text: rewritten.text.clone(), batch: self.server.owed().current_batch() };
         self.server.copies_mut().replace(name, Some(copy));
+        if let Some([_, after]) = &around {
+            self.send_sql(after, to)?;
+        }
         if is_described {
             self.describe_statement(&raw_name, rewritten, to);
         }
@@ -289,6 +346,7 @@ impl Session {
         };
         self.note_first_result(name).await?;
         let Some(inner) = self.refresh(name, Use::Execute(outer.comment)).await? else { return Ok(None) };
+        self.note_traces(inner.run_by_execute()).await?;
         if let Some(refusal) = inner.plan.missing(&inner.chain, &self.state.scope(&inner.comment)) {
             return Err(self.refuse(outer, refusal));
         }
@@ -313,7 +371,7 @@ impl Session {
         Ok(is_followed.then_some(inner))
     }
 
-    fn describe_statement(&mut self, raw_name: &[u8], rewritten: &Rewritten, to: To) {
+    pub(super) fn describe_statement(&mut self, raw_name: &[u8], rewritten: &Rewritten, to: To) {
         let inner = match &rewritten.plan.effects.command {
             Some(Command::Execute(name)) => self.statements.get(name).map(Prepared::rewritten),
             _ => None,
@@ -339,6 +397,10 @@ impl Session {
             return Ok(());
         }
         self.get_ready().await?;
+        if self.lease.is_some() && self.server.owed().is_behind() {
+            self.settle().await?;
+        }
+        self.check_describable(&name)?;
         match Box::pin(self.refresh(&name, Use::Protocol)).await? {
             Some(rewritten) => {
                 self.set_path_for(rewritten.run())?;
@@ -353,6 +415,10 @@ impl Session {
         let (kind, raw_name) = frontend::target(protocol::body(frame)).ok_or_else(Stop::malformed)?;
         let name = self.server.text_rules().name(raw_name);
         self.get_ready().await?;
+        if let (Some(lease), b'S') = (&mut self.lease, kind) {
+            lease.doubt_bonds();
+            self.attach().await?;
+        }
         let undo = match kind {
             b'S' => Some(self.statements.close(&name, self.server.copies_mut())),
             _ => self.statements.replace_portal(&name, None),

@@ -1,5 +1,7 @@
 //! What the server sends: relayed in whole reads, and looked into only where something waits for it.
 
+use std::sync::Arc;
+
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 
@@ -7,6 +9,7 @@ use crate::catalog::SET_BY_LOOKUP;
 use crate::lock;
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::{self, HEADER, Reader};
+use crate::server::CancelTarget;
 use crate::session::Session;
 use crate::session::expect::{Expect, FollowUp, Kind, To};
 use crate::session::planner::shown_setting;
@@ -89,6 +92,7 @@ impl Session {
         let oldest = self.server.owed().oldest();
         match tag {
             b'D' => self.row_handling(size),
+            b'N' if self.server.is_in_prelude() => Handling::Drop,
             b'N' => {
                 let is_about_the_proxy = |expect: &Expect| {
                     expect.follow_up.as_ref().is_some_and(|follow_up| follow_up.drops_notices)
@@ -119,6 +123,7 @@ impl Session {
     fn on_reply(&mut self, tag: u8, frame: &[u8]) -> Flow {
         let body = protocol::body(frame);
         match tag {
+            _ if self.server.is_in_prelude() => self.on_prelude_reply(tag, frame)?,
             b'E' => self.on_error(ErrorResponse::decode(body)),
             b'Z' => self.on_ready(frame)?,
             b'C' | b'I' | b's' => self.on_complete(tag, frame),
@@ -131,6 +136,9 @@ impl Session {
             b'G' => self.on_copy_start(body),
             b'S' => self.on_setting(frame)?,
             b'K' => {
+                if let Some(host) = self.server.own_host() {
+                    self.registration.aim_at(Arc::new(CancelTarget { host: host.clone(), key: body.to_vec() }), None);
+                }
                 self.registration.set_key(body);
                 self.client.send(frame);
             }
@@ -147,7 +155,12 @@ impl Session {
         Ok(())
     }
 
-    fn on_setting(&mut self, frame: &[u8]) -> Flow {
+    pub(super) fn on_setting(&mut self, frame: &[u8]) -> Flow {
+        // The client is told what differs before the next ReadyForQuery.
+        if let Some(backend) = self.server.backend() {
+            backend.note(frame);
+            return Ok(());
+        }
         let mut reader = Reader(protocol::body(frame));
         let (name, value) = reader.text().zip(reader.text()).ok_or_else(Stop::out_of_step)?;
         let value = String::from_utf8_lossy(value);
@@ -156,16 +169,19 @@ impl Session {
         if own == Some(Kind::Execute) && SET_BY_LOOKUP.iter().any(|setting| setting.as_bytes() == name) {
             return Ok(());
         }
-        if name == b"application_name" {
-            self.state.set_application_name(&value);
-        } else {
-            self.server.text_rules_mut().on_setting(name, &value);
-            if own.is_none() {
-                self.forget_facts();
-            }
-        }
+        self.follow_setting(name, &value, own.is_none());
         self.client.send(frame);
         Ok(())
+    }
+
+    pub(super) fn follow_setting(&mut self, name: &[u8], value: &str, may_change_facts: bool) {
+        if name == b"application_name" {
+            return self.state.set_application_name(value);
+        }
+        self.server.text_rules_mut().on_setting(name, value);
+        if may_change_facts {
+            self.forget_facts();
+        }
     }
 
     fn on_parameter_types(&mut self, body: &[u8]) -> Flow {
@@ -284,7 +300,7 @@ impl Session {
         for change in &follow_up.changes {
             self.state.confirm(change);
             if matches!(change, Change::Commit { .. }) {
-                self.planner.publish_schema_change();
+                self.publish_schema_change();
             }
         }
         // The values that its rows have set could not be assumed.
@@ -300,11 +316,12 @@ impl Session {
     fn on_ready(&mut self, frame: &[u8]) -> Flow {
         let status = protocol::body(frame).first().copied().ok_or_else(Stop::out_of_step)?;
         let expect = self.server.on_ready(status).ok_or_else(Stop::out_of_step)?;
+        self.report_settings();
         self.state.on_ready(status, unanswered(self.server.owed()));
         let is_last = self.server.owed().is_empty() && !self.has_open_batch();
         if !self.server.is_in_transaction() {
             self.statements.end_transaction(self.server.owed().batches_answered());
-            self.planner.publish_schema_change();
+            self.publish_schema_change();
             if self.planner.has_changed_facts() {
                 self.forget_facts();
             }
@@ -323,6 +340,14 @@ impl Session {
             self.client.send(frame);
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn publish_schema_change(&self) {
+        if self.planner.has_shared_schema_change() {
+            self.planner.publish_schema_change();
+            self.proxy.pools.doubt_logins();
+        }
     }
 
     pub(super) fn assume_again(&mut self) {

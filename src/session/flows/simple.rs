@@ -82,13 +82,16 @@ impl Session {
         }
         let written = planned.run(source, if rendered.is_empty() { source.sql } else { &rendered });
         self.server.text_rules().encode(written.sql)?;
+        self.note_read_settings(written).await?;
+        self.note_traces(written).await?;
+        let after_discard = self.after_discard(written).filter(|_sql| self.query.holds_only(source));
         let inner = if plan.effects.command.is_some() { Box::pin(self.executed_by(written)).await? } else { None };
         let (run, bound) = match &inner {
             Some(inner) => (inner.run_by_execute(), Bound::default()),
             None => (written, Bound { parameters: Some(&[]), formats: &[] }),
         };
-        let (mut expect, must_finish_first) = match self.decide(run, bound, Kind::Statement).await? {
-            Decision::Send { expect, must_finish_first } => (expect, must_finish_first),
+        let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Statement).await? {
+            Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),
             Decision::Answer(answered) => return Box::pin(self.answer_statement(run.plan, *answered)).await,
         };
         if let Some(substitute) = &planned.substitute {
@@ -96,6 +99,12 @@ impl Session {
         }
         let ends_transaction = run.ends_transaction();
         self.query.add(Added { written: source.sql, plan, rendering, ends_transaction }, rendered, expect);
+        for sql in sequel {
+            self.query.add_own(&(sql + ";"), Expect::new(Kind::Statement, To::Nobody));
+        }
+        if let Some(sql) = after_discard {
+            return Box::pin(self.discard_then(&sql)).await;
+        }
         // A COPY needs no wait inside the text, only at its end.
         if must_finish_first && !plan.effects.copies {
             // The server commits before it completes the last statement, and the proxy's COMMIT comes after.
@@ -105,6 +114,25 @@ impl Session {
             Box::pin(self.finish_first(ends_transaction)).await?;
         }
         Ok(())
+    }
+
+    /// DISCARD ALL must be alone in its query. The client hears nothing of the settings between it and `sql`.
+    async fn discard_then(&mut self, sql: &str) -> Flow {
+        self.query.cut();
+        self.send_query(To::Nobody);
+        self.set_silent(true);
+        let discarded = self.drain().await;
+        self.set_silent(false);
+        if !self.query.has_failed() {
+            self.server.send_apart(sql);
+        }
+        discarded
+    }
+
+    fn set_silent(&mut self, is_silent: bool) {
+        if let Some(lease) = &mut self.lease {
+            lease.set_silent(is_silent);
+        }
     }
 
     /// Adds the proxy's own BEGIN, COMMIT or ROLLBACK.
@@ -124,10 +152,10 @@ impl Session {
     }
 
     /// The server runs nothing of a text that has a syntax error anywhere, so look at the rest before
-    /// anything is done about a part. Without a policy the server's own grammar has the last word.
+    /// anything is done about a part. Without a policy or a pool the server's own grammar has the last word.
     fn syntax_error(&self) -> Option<Refusal> {
         let text = self.query.unchecked_text()?;
-        if !self.state.identity().ruled().is_ok_and(|chain| chain.is_strict()) {
+        if self.lease.is_none() && !self.state.identity().ruled().is_ok_and(|chain| chain.is_strict()) {
             return None;
         }
         let limits = self.state.config().limits.statement;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arelay_arel::Strings;
-use arelay_chain::host::{Flaw, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
+use arelay_chain::host::{Catalog, Facts, Flaw, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
 use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
 pub use self::substitute::{Shown, Substitute, shown_setting};
@@ -155,6 +155,28 @@ impl Planner {
         self.view.suspect(plan.basis());
     }
 
+    pub fn look_for_traces(&mut self) {
+        self.view.look_for_traces();
+    }
+
+    /// Its facts, if they hold for any session with the same role and settings.
+    pub fn plain_facts(&self) -> Option<(Facts, Arc<Catalog>)> {
+        Some((self.view.plain_facts()?.clone(), self.view.shared.clone()))
+    }
+
+    pub fn adopt_facts(&mut self, facts: Facts, catalog: Arc<Catalog>) {
+        self.view.use_catalog(catalog);
+        self.view.set_facts(facts);
+    }
+
+    pub fn catalogs_version(&self) -> u64 {
+        self.database_version
+    }
+
+    pub fn has_shared_schema_change(&self) -> bool {
+        self.schema_change == SchemaChange::Shared
+    }
+
     pub fn make_room(&self) {
         if self.view.shared.is_full() {
             self.database.forget();
@@ -236,7 +258,6 @@ impl Planner {
 #[cfg(test)]
 mod tests {
     use arelay_arel::SearchPath;
-    use arelay_chain::host::Facts;
 
     use super::*;
     use crate::session::state::tests::state;

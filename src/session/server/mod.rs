@@ -1,7 +1,9 @@
 //! One connection to the server, and all that belongs to its backend. It knows nothing of middlewares.
 //!
-//! Every message that earns a reply has an [`Expect`] in [`Owed`], in the order of sending.
+//! Every message that earns a reply has an [`Expect`] in [`Owed`], in the order of sending. With a pool, messages can
+//! be written before there is a backend to send them to.
 
+mod borrowed;
 mod copies;
 mod owed;
 mod own_replies;
@@ -14,6 +16,7 @@ use std::task::{Context, Poll};
 use arelay_chain::Question;
 use bytes::{Buf, BytesMut};
 
+use self::borrowed::Peer;
 pub use self::copies::{Copies, ServerCopy};
 pub use self::owed::Owed;
 pub use self::own_replies::{LARGEST_HELD, OwnReplies};
@@ -27,7 +30,7 @@ use crate::protocol::frontend;
 
 pub struct ServerConnection {
     wire: Wire,
-    host: Host,
+    peer: Peer,
     owed: Owed,
     /// What is still to come of the messages that are not held, and whether the client gets it.
     streaming: usize,
@@ -52,9 +55,13 @@ pub struct ServerConnection {
 impl ServerConnection {
     /// `stream` has just been told that its login succeeded.
     pub fn new(stream: Stream, host: Host) -> Self {
+        Self::with(stream, Peer::Own(Box::new(host)))
+    }
+
+    fn with(stream: Stream, peer: Peer) -> Self {
         Self {
             wire: Wire::new(stream),
-            host,
+            peer,
             owed: Owed::default(),
             streaming: 0,
             is_relaying: false,
@@ -70,8 +77,9 @@ impl ServerConnection {
         }
     }
 
-    pub fn host(&self) -> &Host {
-        &self.host
+    /// None with a pool.
+    pub fn own_host(&self) -> Option<&Host> {
+        if let Peer::Own(host) = &self.peer { Some(host) } else { None }
     }
 
     pub fn owed(&self) -> &Owed {
@@ -219,6 +227,7 @@ impl ServerConnection {
     pub fn retract(&mut self) -> VecDeque<Expect> {
         self.wire.discard_output();
         self.search_path.doubt();
+        self.set_deferred(None);
         self.owed.take_back()
     }
 
@@ -233,6 +242,7 @@ impl ServerConnection {
     /// Sends what the socket takes now.
     pub fn try_send(&mut self, context: &mut Context) {
         self.is_retractable = false;
+        self.add_prelude();
         // After a failed write there may still be an error to read, which says why.
         if let Poll::Ready(Err(_)) = self.wire.poll_send(context) {
             self.wire.discard_output();
@@ -251,7 +261,10 @@ impl ServerConnection {
 
     pub async fn close(mut self) {
         self.wire.discard_output();
-        self.wire.close().await;
+        match self.detach() {
+            Some(returned) => returned.backend.end().await,
+            None => self.wire.close().await,
+        }
     }
 }
 

@@ -115,6 +115,11 @@ impl Owed {
         self.queue.drain(..).collect()
     }
 
+    /// As [`Owed::take_back`], with the batch left open.
+    pub(super) fn set_aside(&mut self) -> VecDeque<Expect> {
+        std::mem::take(&mut self.queue)
+    }
+
     pub(super) fn shrink(&mut self) {
         if self.queue.is_empty() && self.queue.capacity() > 16 {
             self.queue = VecDeque::new();

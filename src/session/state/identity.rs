@@ -27,6 +27,8 @@ pub struct Identity {
     options: Pairs,
     ruled: Result<Chain, Refusal>,
     fixed: Pairs,
+    /// As the configuration said at its login.
+    is_pooled: bool,
     /// The keys that the session has set at some time. As at the server, SHOW knows those from then on.
     seen: Vec<Arc<str>>,
     /// The chains that the last few expressions gave.
@@ -52,6 +54,7 @@ impl Identity {
         let (user, database) = (clipped(user).to_owned(), clipped(database).to_owned());
         let (ruled, fixed) = config.apply_rules(&user, &database, &named);
         Self {
+            is_pooled: config.pools([&user, &database, &named]),
             config,
             user,
             database,
@@ -72,6 +75,15 @@ impl Identity {
 
     pub fn database(&self) -> &str {
         &self.database
+    }
+
+    pub fn is_pooled(&self) -> bool {
+        self.is_pooled
+    }
+
+    /// For the log.
+    pub fn describe(&self) -> String {
+        format!("{} in {} from {} ({})", self.user, self.database, self.address, self.application_name)
     }
 
     pub(super) fn set_application_name(&mut self, name: &str) {

@@ -21,6 +21,18 @@ pub struct Intent {
     pub changes_text_rules: bool,
     /// It may undo earlier statements, as a commit that fails does too.
     pub undoes: bool,
+    pub assigned: Vec<Assigned>,
+}
+
+/// A setting that a statement names.
+pub struct Assigned {
+    /// In lower case.
+    pub name: String,
+    /// False also where that is not known.
+    pub is_local: bool,
+    pub is_reset: bool,
+    /// Whether it happens if the statement succeeds.
+    pub is_certain: bool,
 }
 
 /// What the proxy knows of an argument of SET or `set_config`.
@@ -123,6 +135,14 @@ impl Intent {
         let text = |operand: &Operand| argument(operand, run, parameters, state).known();
         let name = text(&assignment.name).ok_or_else(cannot_follow)?.unwrap_or_default().to_ascii_lowercase();
         self.add_setting(&name, state);
+        if state.identity().is_pooled() {
+            self.assigned.push(Assigned {
+                name: name.clone(),
+                is_local: assignment.local.as_ref().and_then(text).flatten().is_some_and(|flag| is_true(&flag)),
+                is_reset: assignment.value.as_ref().and_then(text) == Some(None),
+                is_certain: assignment.once,
+            });
+        }
         let Some(key) = state.config().key_of(&name) else { return Ok(()) };
         let local = assignment.local.as_ref().and_then(text).ok_or_else(cannot_follow)?;
         let local = local.is_some_and(|flag| is_true(&flag));

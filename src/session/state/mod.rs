@@ -16,7 +16,7 @@ use arelay_chain::{Chain, Execution, Parameter, Progress, Refusal};
 
 use self::caps::Caps;
 pub use self::identity::{CHAIN, Identity, Pairs, Scope};
-pub use self::intent::Intent;
+pub use self::intent::{Assigned, Intent};
 pub use self::participants::Participants;
 pub use self::settings::{Change, Settings};
 use super::statements::Run;

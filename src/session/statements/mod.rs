@@ -12,7 +12,7 @@ use arelay_chain::Refusal;
 use foldhash::HashMap;
 
 pub use self::portal::Portal;
-pub use self::prepared::{Original, Prepared, Rewritten, Run};
+pub use self::prepared::{Bond, Original, Prepared, Rewritten, Run};
 use super::sent_text::SentText;
 use super::server::{Copies, ServerCopy};
 use crate::protocol::frontend::OWN_NAME;
@@ -75,6 +75,10 @@ impl Statements {
 
     pub fn get_mut(&mut self, name: &str) -> Option<&mut Prepared> {
         if name.is_empty() { self.unnamed.as_mut() } else { self.named.get_mut(name) }
+    }
+
+    pub fn named(&self) -> impl Iterator<Item = (&String, &Prepared)> {
+        self.named.iter()
     }
 
     /// The statement that a description is for, unless the name has been given to another since.

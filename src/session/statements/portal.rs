@@ -43,10 +43,6 @@ impl Portal {
         &self.rewritten
     }
 
-    pub fn has_inner(&self) -> bool {
-        self.inner.is_some()
-    }
-
     /// The plan of the statement that gives its result.
     pub fn result_plan(&self) -> &Arc<Plan> {
         &self.inner.as_ref().unwrap_or(&self.rewritten).plan

@@ -1,10 +1,11 @@
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, LazyLock};
 
 use arelay_arel::Command;
 use arelay_chain::host::{Plan, Rendering, Scan};
 use arelay_chain::{Chain, Field, Source};
 
+use crate::pool::Reported;
 use crate::session::sent_text::{Part, SentText};
 use crate::session::state::Pairs;
 
@@ -96,6 +97,12 @@ impl<'a> Run<'a> {
         }
     }
 
+    /// Whether a failed transaction runs it.
+    pub fn leaves_failure(&self) -> bool {
+        self.ends_transaction()
+            || matches!(self.plan.effects.command, Some(Command::RollbackTo(_) | Command::PrepareTransaction))
+    }
+
     pub fn ends_transaction(&self) -> bool {
         matches!(self.plan.effects.command, Some(Command::Commit { .. } | Command::Rollback { .. }))
     }
@@ -115,12 +122,27 @@ pub struct Prepared {
     /// The result type that the client was told, and the places of the columns that it was not.
     result: Option<u64>,
     hidden: Vec<usize>,
+    /// The modifiers of the result's types, which the server holds a statement to as well.
+    modifiers: u64,
+    bond: Bond,
     /// About the memory that it holds.
     weight: usize,
 }
 
+/// What ties a statement to the moment at which it was prepared.
+#[derive(Clone, Default)]
+pub enum Bond {
+    #[default]
+    Nothing,
+    /// It has a constant that the server read under these settings.
+    Settings(Reported),
+    /// It cannot be prepared again.
+    Backend,
+}
+
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
 fn result_type(fields: &[Field]) -> u64 {
-    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     HASHER.hash_one(fields.iter().map(|field| (&field.name, field.type_oid)).collect::<Vec<_>>())
 }
 
@@ -138,6 +160,8 @@ impl Prepared {
             is_by_sql: false,
             result: None,
             hidden: Vec::new(),
+            modifiers: 0,
+            bond: Bond::Nothing,
         }
     }
 
@@ -182,7 +206,27 @@ impl Prepared {
 
     pub fn describe_result(&mut self, fields: &[Field], hidden: Vec<usize>) {
         self.hidden = hidden;
-        self.result.get_or_insert_with(|| result_type(fields));
+        if self.result.is_none() {
+            self.result = Some(result_type(fields));
+            self.modifiers = HASHER.hash_one(fields.iter().map(|field| field.type_modifier).collect::<Vec<_>>());
+        }
+    }
+
+    pub fn with_bond(self, bond: Bond) -> Self {
+        Self { bond, ..self }
+    }
+
+    pub fn bond(&self) -> &Bond {
+        &self.bond
+    }
+
+    pub fn returns_rows(&self) -> bool {
+        self.result_differs(&[])
+    }
+
+    /// Equal for statements that mean the same, if their texts are equal too. None if that cannot be told.
+    pub fn meaning(&self, reading: impl Hash) -> Option<u64> {
+        Some(HASHER.hash_one((self.result?, self.modifiers, &self.types, self.is_by_sql, reading)))
     }
 
     pub fn has_described_result(&self) -> bool {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub use self::pooler::Pooler;
 pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
 pub use self::process::{Daemon, free_port, output, signal, unprivileged};
-pub use self::proxy::{Proxy, arelay};
+pub use self::proxy::{Proxy, arelay, has_pool};
 pub use self::relay::{Relay, is_cut};
 pub use self::trial::in_both_protocols;
 pub use self::wire::{Reply, Wire};

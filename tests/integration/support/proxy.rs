@@ -13,6 +13,19 @@ pub fn arelay() -> Command {
     command
 }
 
+/// Whether each proxy has a pool of its own, whose size `ARELAY_POOL` gives.
+pub fn has_pool() -> bool {
+    super::setting("ARELAY_POOL", 0) > 0
+}
+
+fn completed(config: &str) -> String {
+    let mut config = config.to_owned();
+    if has_pool() && !config.contains("pool") {
+        config += &format!("\n[pool]\nmode = 'transaction'\nsize = {}", super::setting("ARELAY_POOL", 0));
+    }
+    config + "\n[admin]\nlisten = '127.0.0.1:0'\n"
+}
+
 pub struct Proxy {
     pub port: u16,
     pub database: String,
@@ -29,7 +42,7 @@ impl Proxy {
     /// `files` go beside the configuration.
     pub fn launch(mut command: Command, upstream: &str, database: &str, config: &str, files: &[(&str, &str)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let config = format!("{config}\n[admin]\nlisten = '127.0.0.1:0'\n");
+        let config = completed(config);
         for (name, text) in [("arelay.toml", config.as_str())].iter().chain(files) {
             std::fs::write(folder.path().join(name), text).unwrap();
         }
@@ -93,7 +106,7 @@ impl Proxy {
     pub fn reload(&self, config: &str) {
         let reloads = || self.log().matches("reloaded the configuration").count();
         let before = reloads();
-        std::fs::write(self.path("next.toml"), format!("{config}\n[admin]\nlisten = '127.0.0.1:0'\n")).unwrap();
+        std::fs::write(self.path("next.toml"), completed(config)).unwrap();
         std::fs::rename(self.path("next.toml"), self.path("arelay.toml")).unwrap();
         self.signal("HUP");
         eventually("the reload", || reloads() > before);

@@ -1,5 +1,6 @@
 //! A client that sends exactly the bytes that it is given. It shares no code with the proxy.
 
+use std::collections::BTreeMap;
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
@@ -189,6 +190,8 @@ pub struct Wire {
     pub stream: BufReader<TcpStream>,
     /// BackendKeyData's body.
     pub key: Vec<u8>,
+    /// As ParameterStatus has reported them.
+    pub settings: BTreeMap<String, String>,
 }
 
 impl Wire {
@@ -196,7 +199,7 @@ impl Wire {
         let stream = TcpStream::connect(("127.0.0.1", port))?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(Duration::from_secs(super::setting("ARELAY_PATIENCE", 120))))?;
-        Ok(Self { stream: BufReader::new(stream), key: Vec::new() })
+        Ok(Self { stream: BufReader::new(stream), key: Vec::new(), settings: BTreeMap::new() })
     }
 
     pub fn try_open(port: u16, parameters: &[(&str, &str)]) -> Result<Self, Reply> {
@@ -227,7 +230,11 @@ impl Wire {
             return None;
         }
         let mut body = vec![0; u32::from_be_bytes(header[1..].try_into().unwrap()) as usize - 4];
-        self.stream.read_exact(&mut body).ok().map(|()| Message(header[0], body))
+        self.stream.read_exact(&mut body).ok()?;
+        if let (b'S', Some((name, value))) = (header[0], String::from_utf8_lossy(&body).split_once('\0')) {
+            self.settings.insert(name.to_owned(), value.trim_end_matches('\0').to_owned());
+        }
+        Some(Message(header[0], body))
     }
 
     /// Reads up to a message of one of these types, or to the end.

@@ -15,6 +15,7 @@ use crate::{Flaw, Link, Survey};
 const MOST_READ_AGAIN: usize = 100;
 
 /// What a session's names depend on: its search path, and each middleware's [`crate::Middleware::fact`].
+#[derive(Clone)]
 pub struct Facts {
     path: SearchPath,
     facts: Vec<(Arc<str>, Arc<str>)>,
@@ -66,6 +67,7 @@ pub struct View {
     path: Option<Vec<String>>,
     /// Its owner runs [`View::inspect`] when a plan waits for that.
     inspects: bool,
+    looks_for_traces: bool,
     demands: Demands,
     /// The session may have changed something that only it sees.
     doubted: Moment,
@@ -95,6 +97,20 @@ impl View {
     /// A view under which no plan is made until the chain's middlewares have been inspected.
     pub fn inspecting() -> Self {
         Self { inspects: true, ..Self::default() }
+    }
+
+    /// Has each plan say what its statement may leave on the backend.
+    pub fn look_for_traces(&mut self) {
+        self.looks_for_traces = true;
+    }
+
+    pub(crate) fn looks_for_traces(&self) -> bool {
+        self.looks_for_traces
+    }
+
+    /// Its facts, if they hold for any session with the same role and settings.
+    pub fn plain_facts(&self) -> Option<&Facts> {
+        self.facts.as_ref().filter(|_facts| self.path.is_none() && self.own.is_none())
     }
 
     pub fn search_path(&self) -> Option<&[String]> {

@@ -1,0 +1,198 @@
+//! What a statement may leave on its backend, which a pool must know before it gives that to another client.
+
+use arelay_arel::{Kind, Lexer, Names, Relation, Role, Schema, Statement, TableName, TableUse, TokenKind, lists};
+
+use crate::{Effects, SchemaChange, Source};
+
+bitflags::bitflags! {
+    /// Each flag is a reason to look, and no proof. The settings that a statement names are among its
+    /// [`Effects`](crate::Effects).
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Traces: u16 {
+        /// Settings whose names are not known.
+        const SETTINGS = 1;
+        const LOCKS = 1 << 1;
+        const TEMPORARY = 1 << 2;
+        const CURSORS = 1 << 3;
+        const CHANNELS = 1 << 4;
+        /// Statements that were prepared where the proxy could not see it.
+        const STATEMENTS = 1 << 5;
+        /// The values of `currval` and `lastval`.
+        const SEQUENCES = 1 << 6;
+        /// Something that only a new backend is free of.
+        const LASTING = 1 << 7;
+        /// It reads what another client may have left.
+        const READS_SETTINGS = 1 << 8;
+        const READS_STATEMENTS = 1 << 9;
+        const READS_SEQUENCES = 1 << 10;
+        /// It fails while other sessions are connected to a database.
+        const NEEDS_DATABASE = 1 << 11;
+        /// All that code may do which the proxy cannot see.
+        const UNSEEN_CODE = (1 << 7) - 1;
+    }
+}
+
+/// Volatile functions of common extensions, which leave nothing.
+const HARMLESS: [&str; 7] = [
+    "uuid_generate_v1",
+    "uuid_generate_v1mc",
+    "uuid_generate_v4",
+    "gen_random_uuid",
+    "gen_random_bytes",
+    "gen_salt",
+    "crypt",
+];
+
+const WORDS: [(&str, Traces); 22] = [
+    ("temp", Traces::TEMPORARY),
+    ("temporary", Traces::TEMPORARY),
+    ("pg_temp", Traces::TEMPORARY),
+    ("pg_advisory_lock", Traces::LOCKS),
+    ("pg_advisory_lock_shared", Traces::LOCKS),
+    ("pg_try_advisory_lock", Traces::LOCKS),
+    ("pg_try_advisory_lock_shared", Traces::LOCKS),
+    ("pg_advisory_unlock", Traces::LOCKS),
+    ("pg_advisory_unlock_shared", Traces::LOCKS),
+    ("pg_advisory_unlock_all", Traces::LOCKS),
+    ("setseed", Traces::LASTING),
+    ("dblink_connect", Traces::LASTING),
+    ("nextval", Traces::SEQUENCES),
+    ("setval", Traces::SEQUENCES),
+    ("insert", Traces::SEQUENCES),
+    ("default", Traces::SEQUENCES),
+    ("currval", Traces::READS_SEQUENCES),
+    ("lastval", Traces::READS_SEQUENCES),
+    ("current_setting", Traces::READS_SETTINGS),
+    ("pg_prepared_statements", Traces::READS_STATEMENTS),
+    ("query_to_xml", Traces::UNSEEN_CODE),
+    ("query_to_xml_and_xmlschema", Traces::UNSEEN_CODE),
+];
+
+impl Traces {
+    fn of_word(word: &str) -> Self {
+        WORDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(word)).map(|(_, traces)| *traces).unwrap_or_default()
+    }
+
+    /// Whether it can call functions, so that its tree must tell the rest.
+    pub(crate) fn need_tree(source: Source) -> bool {
+        let wraps_query = source.starts_with(&["explain", "declare", "copy", "prepare", "execute"]);
+        source.is_query() || (wraps_query && !source.is_session_control())
+    }
+
+    /// What the words alone tell.
+    pub(crate) fn of_words(source: Source) -> Self {
+        let word = |at| source.tokens_outside_lists().nth(at).map_or("", |token| token.text(source.sql));
+        let by_verb = match word(0).to_ascii_lowercase().as_str() {
+            "listen" | "unlisten" => Self::CHANNELS,
+            "close" => Self::CURSORS,
+            "declare" if source.may_mention("hold") => Self::CURSORS,
+            "copy" => Self::SEQUENCES,
+            "load" => Self::LASTING,
+            "show" => Self::READS_SETTINGS,
+            "discard" => Self::UNSEEN_CODE,
+            "create" | "alter" | "drop" if word(1).eq_ignore_ascii_case("database") => Self::NEEDS_DATABASE,
+            "" | "vacuum" | "analyze" => Self::empty(),
+            _ if source.takes_no_snapshot() || Self::need_tree(source) => Self::empty(),
+            _ => Self::UNSEEN_CODE,
+        };
+        if source.is_session_control() {
+            return by_verb;
+        }
+        let words = Lexer::new(source.sql, source.scan.strings).filter_map(|token| match token.kind {
+            TokenKind::Word | TokenKind::QuotedWord => Some(token.text(source.sql).trim_matches('"')),
+            _ => None,
+        });
+        let by_code = if source.starts_with(&["do"]) { Self::of_code(source.sql) } else { Self::empty() };
+        words.map(Self::of_word).fold(by_verb | by_code, Self::union)
+    }
+
+    pub(crate) fn of_effects(effects: &Effects) -> Self {
+        match effects {
+            Effects { opaque: true, .. } => Self::UNSEEN_CODE,
+            Effects { schema: SchemaChange::None, .. } => Self::empty(),
+            _ => Self::TEMPORARY,
+        }
+    }
+
+    /// For text in any language.
+    fn of_code(code: &str) -> Self {
+        let words = code.split(|character: char| !character.is_alphanumeric() && character != '_');
+        words.map(|word| if word == "set_config" { Self::UNSEEN_CODE } else { Self::of_word(word) }).collect()
+    }
+
+    /// What the functions that it reaches may leave.
+    pub(crate) fn of_tree(statement: &Statement, schema: &dyn Schema) -> Self {
+        let mut traces = Self::empty();
+        for call in lists::ignoring(|| statement.query().kind(Kind::Function).all()) {
+            let name = call.name().unwrap_or_default();
+            let overloads =
+                if call.schema() == Some("pg_catalog") { Vec::new() } else { schema.functions(call.schema(), name) };
+            let is_unseen = overloads.iter().any(|function| function.is_volatile && function.schema != "pg_catalog");
+            traces |= if is_unseen { Self::of_call(name) } else { Self::of_word(name) };
+        }
+        for table in Names::of_tables(statement, schema).tables.iter().filter(|table| table.is_used()) {
+            traces |= Self::of_table(table, schema);
+        }
+        traces
+    }
+
+    /// For a volatile function that is not built in.
+    fn of_call(name: &str) -> Self {
+        if HARMLESS.contains(&name) { Self::empty() } else { Self::UNSEEN_CODE | Self::of_word(name) }
+    }
+
+    fn of_table(table: &TableUse, schema: &dyn Schema) -> Self {
+        let Some(start) = &table.relation else { return Self::empty() };
+        let mut traces = Self::empty();
+        let reached = if table.role.writes() {
+            schema.reachable(start, |relation| changed_with(relation, table.role, schema))
+        } else {
+            schema.reached_by(table)
+        };
+        for relation in reached.iter().chain([start]).filter(|relation| !relation.is_system()) {
+            let details = schema.details(relation);
+            traces |= details.read_calls.iter().map(|name| Self::of_call(name)).collect();
+            traces |= details.view.as_ref().map(|view| Self::of_code(view.text())).unwrap_or_default();
+            if table.role.writes() {
+                traces |= details.write_calls.iter().map(|name| Self::of_call(name)).collect();
+                if relation.has_triggers || relation.has_rules {
+                    traces |= Self::UNSEEN_CODE;
+                }
+            }
+        }
+        traces
+    }
+}
+
+/// The relations whose triggers a write to `relation` can set off.
+fn changed_with(relation: &Relation, role: Role, schema: &dyn Schema) -> Vec<TableName> {
+    let follows = |name: &&TableName| {
+        role != Role::Insert
+            && schema.table(name).is_some_and(|other| other.foreign_keys.iter().any(|key| key.cascades))
+    };
+    let under = relation.reads.iter().map(|read| &read.table).chain(&relation.children);
+    relation.referenced_by.iter().filter(follows).chain(under).cloned().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use arelay_arel::Strings;
+
+    use super::*;
+    use crate::Scan;
+
+    #[test]
+    fn words_tell_what_may_be_left() {
+        for (sql, expected) in [
+            ("SELECT 'pg_advisory_lock', pg_advisory_xact_lock(1)", Traces::empty()),
+            ("SELECT pg_catalog.\"pg_advisory_lock\"(1)", Traces::LOCKS),
+            ("DECLARE c CURSOR FOR SELECT 1", Traces::empty()),
+            ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", Traces::CURSORS),
+            ("SET x TO DEFAULT", Traces::empty()),
+            ("DO $$BEGIN PERFORM setseed(0); END$$", Traces::UNSEEN_CODE | Traces::LASTING),
+            ("INSERT INTO t VALUES (1), (currval('s'))", Traces::SEQUENCES | Traces::READS_SEQUENCES),
+        ] {
+            assert_eq!(Traces::of_words(Source { sql, scan: &Scan::of(sql, Strings::Standard) }), expected, "{sql}");
+        }
+    }
+}

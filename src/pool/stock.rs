@@ -1,0 +1,347 @@
+//! The connections of one user and database.
+//!
+//! Each connection, and each attempt at one, has a [`Slot`], and there are at most `size` of those. Nobody waits
+//! while a connection is idle or a slot is free. Nothing that has a slot may be dropped under the lock.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use arelay_chain::Refusal;
+use tokio::sync::oneshot;
+
+use super::login::Logins;
+use super::queue::Queue;
+use super::{Backend, Census};
+use crate::catalog::Database;
+use crate::config::Config;
+use crate::connect::Failure;
+use crate::connect::scram::Secret;
+use crate::lock;
+use crate::server::Proxy;
+
+/// Between two attempts to reach a server that is away.
+const PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Pool {
+    proxy: Arc<Proxy>,
+    user: String,
+    database: String,
+    /// The catalogs stay while there are connections, even without a client.
+    _catalogs: Arc<Database>,
+    state: Mutex<State>,
+    logins: Logins,
+    /// Grows when a connection is lost, since the server may then be another.
+    losses: AtomicU64,
+}
+
+struct State {
+    config: Arc<Config>,
+    /// The one that has been idle for longest comes first.
+    idle: Vec<Backend>,
+    slots: usize,
+    queue: Queue<Waiter>,
+    /// Connections of an earlier one are closed when they come back.
+    generation: u64,
+    /// The stamp of the defaults that the newest connection started with.
+    defaults: Option<Vec<u8>>,
+}
+
+struct Waiter {
+    sender: oneshot::Sender<Grant>,
+    deadline: Instant,
+}
+
+pub(super) enum Grant {
+    Backend(Backend),
+    Slot(Slot),
+}
+
+/// The right to one connection, until it is dropped.
+#[derive(Default)]
+pub(super) struct Slot(Option<Arc<Pool>>);
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if let Some(pool) = self.0.take() {
+            lock(&pool.state).slots -= 1;
+            pool.give_free_slots();
+        }
+    }
+}
+
+/// What a client needs of a connection.
+pub struct Wish<'a> {
+    /// Its value of `fair_by`.
+    pub line: &'a Arc<str>,
+    /// The connection that it had last.
+    pub last: u64,
+    /// Custom settings that it expects to be null. Only a backend that never had them has them so.
+    pub unknown: &'a [String],
+}
+
+/// Whether a later attempt may succeed.
+fn may_pass(failure: &Failure) -> bool {
+    let code = failure.code();
+    code.starts_with("08") || code.starts_with("57") || code == "53300"
+}
+
+impl Pool {
+    pub(super) fn new(proxy: Arc<Proxy>, user: &str, database: &str) -> Arc<Self> {
+        let state = State {
+            config: proxy.config(),
+            idle: Vec::new(),
+            slots: 0,
+            queue: Queue::default(),
+            generation: 0,
+            defaults: None,
+        };
+        Arc::new(Self {
+            _catalogs: proxy.databases.get(database),
+            proxy,
+            user: user.to_owned(),
+            database: database.to_owned(),
+            state: Mutex::new(state),
+            logins: Logins::default(),
+            losses: AtomicU64::default(),
+        })
+    }
+
+    pub(super) fn proxy(&self) -> &Arc<Proxy> {
+        &self.proxy
+    }
+
+    pub fn logins(&self) -> &Logins {
+        &self.logins
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.losses.load(Relaxed)
+    }
+
+    pub fn note_loss(&self) {
+        self.losses.fetch_add(1, Relaxed);
+    }
+
+    /// Whether a client would have to wait now.
+    pub fn is_exhausted(&self) -> bool {
+        let state = lock(&self.state);
+        state.idle.is_empty() && state.slots >= state.config.pool.size
+    }
+
+    /// A connection that is alive, and on which the client's settings can be put in force.
+    pub async fn take(self: &Arc<Self>, wish: &Wish<'_>) -> Result<Backend, Failure> {
+        let (mut since, mut problem) = (None::<Instant>, None);
+        let taken = loop {
+            // Whoever has had a turn in vain does not start at the back again.
+            let grant = match self.ask(Some(wish), since) {
+                Ok(grant) => grant,
+                Err(receiver) => {
+                    since.get_or_insert_with(Instant::now);
+                    let Ok(grant) = receiver.await else { break Err(self.too_late(problem)) };
+                    grant
+                }
+            };
+            let grant = match grant {
+                Grant::Backend(mut backend) if backend.is_ready_for(wish) => match backend.is_alive() {
+                    true => break Ok(backend),
+                    false => Grant::Backend(backend),
+                },
+                grant => grant,
+            };
+            let started = *since.get_or_insert_with(Instant::now);
+            match Box::pin(self.make_ready(grant, wish)).await {
+                Ok(backend) => break Ok(backend),
+                // A changed password leaves the connections that are open.
+                Err(failure) if !may_pass(&failure) && lock(&self.state).slots == 0 => break Err(failure),
+                Err(failure) if started.elapsed() >= self.proxy.config().pool.wait => {
+                    break Err(self.too_late(Some(failure)));
+                }
+                Err(failure) => problem = Some(failure),
+            }
+        };
+        if let Some(since) = since {
+            self.proxy.pools.waits.observe(since.elapsed().as_secs_f64());
+        }
+        taken
+    }
+
+    /// What is free now, or else a place in the queue. A login has no wish.
+    pub(super) fn ask(
+        self: &Arc<Self>,
+        wish: Option<&Wish>,
+        since: Option<Instant>,
+    ) -> Result<Grant, oneshot::Receiver<Grant>> {
+        let mut state = lock(&self.state);
+        let has_room = state.slots < state.config.pool.size && state.queue.is_empty();
+        let suits = |backend: &Backend| wish.is_none_or(|wish| backend.lacks(wish.unknown));
+        let own =
+            state.idle.iter().rposition(|backend| wish.is_some_and(|wish| backend.id() == wish.last) && suits(backend));
+        match own.or_else(|| state.idle.iter().rposition(suits)) {
+            Some(place) => return Ok(Grant::Backend(state.idle.remove(place))),
+            None if has_room => {
+                state.slots += 1;
+                return Ok(Grant::Slot(Slot(Some(self.clone()))));
+            }
+            None if !state.idle.is_empty() => return Ok(Grant::Backend(state.idle.remove(0))),
+            None => {}
+        }
+        let (sender, receiver) = oneshot::channel();
+        let deadline = since.unwrap_or_else(Instant::now) + state.config.pool.wait;
+        state.queue.push(wish.filter(|_wish| since.is_none()).map(|wish| wish.line), Waiter { sender, deadline });
+        Err(receiver)
+    }
+
+    /// A slot that no connection has to give up, if there is one.
+    pub(super) fn free_slot(self: &Arc<Self>) -> Option<Slot> {
+        let mut state = lock(&self.state);
+        let has_room = state.slots < state.config.pool.size && state.queue.is_empty();
+        state.slots += usize::from(has_room);
+        has_room.then(|| Slot(Some(self.clone())))
+    }
+
+    /// One past the size, so that a login need not wait for a transaction.
+    pub(super) fn extra_slot(self: &Arc<Self>) -> Slot {
+        lock(&self.state).slots += 1;
+        Slot(Some(self.clone()))
+    }
+
+    async fn make_ready(self: &Arc<Self>, grant: Grant, wish: &Wish<'_>) -> Result<Backend, Failure> {
+        let slot = match grant {
+            Grant::Slot(slot) => slot,
+            Grant::Backend(mut backend) => {
+                if !backend.is_alive() {
+                    self.note_loss();
+                } else if backend.lacks(wish.unknown) && backend.lift_timeouts().await.is_ok() {
+                    return Ok(backend);
+                }
+                backend.close().await
+            }
+        };
+        match self.open(self.logins.secret().as_ref()).await {
+            Ok(connected) => Ok(connected.with(slot)),
+            Err(failure) => {
+                // With the slot kept, only so many clients try at once.
+                crate::worker::sleep(PAUSE).await;
+                Err(failure)
+            }
+        }
+    }
+
+    pub(super) async fn open(&self, secret: Option<&Secret>) -> Result<Backend, Failure> {
+        self.follow_config();
+        let (config, generation) = {
+            let state = lock(&self.state);
+            (state.config.clone(), state.generation)
+        };
+        let opening = Backend::open(&config, &self.user, &self.database, secret);
+        let late = || Err(Failure::new("08004", "the login at the server took too long"));
+        let mut backend = crate::worker::timeout(config.timeouts.login, opening).await.unwrap_or_else(late)?;
+        self.proxy.pools.opened.fetch_add(1, Relaxed);
+        let mut state = lock(&self.state);
+        let is_current = generation == state.generation;
+        // ALTER ROLE ... SET and its kin reach new backends only.
+        if state.defaults.replace(backend.defaults().to_vec()).is_some_and(|old| old != backend.defaults()) {
+            state.generation += 1;
+        }
+        backend.set_generation(if is_current { state.generation } else { generation });
+        drop(state);
+        self.close_outdated();
+        Ok(backend)
+    }
+
+    fn too_late(&self, problem: Option<Failure>) -> Failure {
+        self.proxy.pools.timeouts.fetch_add(1, Relaxed);
+        let message = format!("no server connection became free within {:?}", self.proxy.config().pool.wait);
+        let refusal = match problem {
+            Some(problem) => {
+                Refusal::new("53300", format!("{message}: {problem}")).hint("Try again when the server is back.")
+            }
+            None => Refusal::new("53300", message).hint("Try again, or raise size or wait in arelay's [pool]."),
+        };
+        refusal.into()
+    }
+
+    /// `served` is the line of the client that had it.
+    pub fn give_back(&self, mut backend: Backend, served: Option<&str>) {
+        let now = Instant::now();
+        loop {
+            let mut state = lock(&self.state);
+            if !state.keeps(&backend, now) || state.slots > state.config.pool.size {
+                drop(state);
+                return backend.retire();
+            }
+            let Some(waiter) = state.queue.pop(served) else {
+                backend.set_idle_since(now);
+                return state.idle.push(backend);
+            };
+            drop(state);
+            let Err(Grant::Backend(unwanted)) = waiter.sender.send(Grant::Backend(backend)) else { return };
+            backend = unwanted;
+        }
+    }
+
+    fn give_free_slots(self: &Arc<Self>) {
+        loop {
+            let mut state = lock(&self.state);
+            if state.slots >= state.config.pool.size {
+                return;
+            }
+            let Some(waiter) = state.queue.pop(None) else { return };
+            state.slots += 1;
+            drop(state);
+            if let Err(Grant::Slot(mut unwanted)) = waiter.sender.send(Grant::Slot(Slot(Some(self.clone())))) {
+                unwanted.0 = None;
+                lock(&self.state).slots -= 1;
+            }
+        }
+    }
+
+    /// A new configuration may name another server, so it gets new connections.
+    pub(super) fn follow_config(&self) {
+        let mut state = lock(&self.state);
+        if state.config.version != self.proxy.config_version() {
+            state.config = self.proxy.config();
+            state.generation += 1;
+            drop(state);
+            self.close_outdated();
+        }
+    }
+
+    fn close_outdated(&self) {
+        let generation = lock(&self.state).generation;
+        self.close_idle(|backend| backend.generation() != generation);
+    }
+
+    pub(super) fn close_idle(&self, mut is_closed: impl FnMut(&mut Backend) -> bool) {
+        let closed: Vec<_> = lock(&self.state).idle.extract_if(.., |backend| is_closed(backend)).collect();
+        for backend in closed {
+            backend.retire();
+        }
+    }
+
+    pub(super) fn tick(self: &Arc<Self>) {
+        self.follow_config();
+        let (now, config) = (Instant::now(), self.proxy.config());
+        self.close_idle(|backend| {
+            let is_lost = !backend.is_alive();
+            self.losses.fetch_add(is_lost.into(), Relaxed);
+            is_lost || backend.idle_time(now) >= config.pool.idle || backend.age(now) >= config.pool.lifetime
+        });
+        lock(&self.state).queue.retain(|waiter| waiter.deadline > now && !waiter.sender.is_closed());
+        self.give_free_slots();
+    }
+
+    pub(super) fn count(&self, census: &mut Census) {
+        let state = lock(&self.state);
+        census.open += state.slots;
+        census.idle += state.idle.len();
+        census.waiting += state.queue.len();
+    }
+}
+
+impl State {
+    fn keeps(&self, backend: &Backend, now: Instant) -> bool {
+        backend.is_reusable() && backend.generation() == self.generation && backend.age(now) < self.config.pool.lifetime
+    }
+}
