@@ -13,6 +13,7 @@ from random import Random
 from statistics import median
 from typing import NamedTuple
 
+import pooling
 from client import Client, parsed, query
 from servers import PG_BIN, ROOT, Server, arelay, delayed, folder, pgbouncer, postgres, store
 from workloads import CACHE_WORKLOADS, FILTERS, MASKED, POLICIES, WARM_UP, WORKLOADS, Lists, Script, even_rows, spelled
@@ -138,7 +139,7 @@ def transfers(bouncer: Server, proxy: Server) -> None:
 
 
 def idle(program: str, server: Server) -> None:
-    """The server cannot take 5,000 connections, so a pooler stands in front of it."""
+    """Without a pool. The server cannot take 5,000 connections, so PgBouncer stands in front of it."""
     with pgbouncer(server, "transaction") as pooler, arelay(program, pooler, POLICIES) as proxy, ExitStack() as stack:
         empty = proxy.memory_kb()
         for _ in range(5000):
@@ -229,7 +230,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
     parser.add_argument("--rounds", type=int, default=13)
-    parser.add_argument("--only", default="", help="a pattern for the workloads' names, transfers, idle, memory or growth; or large schema")
+    parser.add_argument("--only", default="", help="a pattern for the workloads' names, pool, transfers, idle, memory or growth; or large schema")
     parser.add_argument("--beside", help="another build, which takes its turns too")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -249,6 +250,8 @@ def main() -> None:
             print("  with 1 ms of delay to the server")
             with delayed(server) as far:
                 compare_stores(options.program, far, cached, options.rounds // 2)
+        if re.search(options.only, "pool"):
+            pooling.measure(options.program, server, options.rounds // 2)
         if re.search(options.only, "transfers"):
             with arelay(options.program, server, POLICIES) as proxy:
                 transfers(bouncer, proxy)

@@ -88,14 +88,14 @@ def postgres() -> Iterator[Server]:
 
 
 @contextmanager
-def pgbouncer(upstream: Server, mode: str) -> Iterator[Server]:
+def pgbouncer(upstream: Server, mode: str, size: int = 40) -> Iterator[Server]:
     with folder() as place:
         port = free_port()
         (place / "users").write_text('"postgres" ""\n')
         (place / "pgbouncer.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={upstream.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
             f"listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = {mode}\n"
-            "default_pool_size = 40\nmax_client_conn = 6000\nlog_connections = 0\nlog_disconnections = 0\n"
+            f"default_pool_size = {size}\nmax_client_conn = 6000\nlog_connections = 0\nlog_disconnections = 0\n"
         )
         with running([which("pgbouncer") or "/usr/sbin/pgbouncer", "pgbouncer.ini"], place, port, NOBODY) as server:
             yield server

@@ -51,5 +51,5 @@ pub fn question(survey: &Survey) -> Question {
         "SELECT pg_catalog.convert_to(pg_catalog.to_json(ARRAY(
             SELECT pg_catalog.json_build_array(a, b) FROM ({pairs}) pairs(a, b)))::pg_catalog.text, 'UTF8')"
     );
-    sql::question("check", &qualified(&sql), name.map(|name| as_hex(name)).into_iter().collect())
+    sql::question("check", &qualified(&sql), name.map(as_hex).into_iter().collect())
 }

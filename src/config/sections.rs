@@ -8,7 +8,7 @@ use arelay_chain::Options;
 use arelay_chain::host::READ_ONLY_KEYS;
 
 use super::upstream::Upstream;
-use crate::connect::{scram::Verifier, tls};
+use crate::connect::{Finder, scram::Verifier, tls};
 
 /// `[context.KEY]`.
 pub struct Key {
@@ -164,6 +164,7 @@ pub struct Auth {
     pub database: Option<String>,
     /// What the made-up salts of unknown users come from. It stays the same across restarts, as real ones do.
     pub secret: String,
+    pub finder: Finder,
 }
 
 pub enum Verifiers {
@@ -201,7 +202,7 @@ impl Auth {
             }
             _ => None,
         };
-        Self { verifiers, user, password, database, secret }
+        Self { verifiers, user, password, database, secret, finder: Finder::default() }
     }
 
     /// Has clients checked against the upstream's own login, unless they are checked here already. False if that has

@@ -97,6 +97,16 @@ impl Host {
         !matches!(&self.address, Address::Tcp(name, _) if name.parse::<IpAddr>().is_err())
     }
 
+    /// Whether it is `listed`, or one of the addresses of that name.
+    pub fn is_from(&self, listed: &Self) -> bool {
+        match (&self.address, &listed.address) {
+            (Address::Tcp(_, port), Address::Tcp(_, other)) if !listed.is_resolved() => {
+                (&self.name, port) == (&listed.name, other)
+            }
+            _ => self == listed,
+        }
+    }
+
     /// One host for each address that the name has now.
     pub async fn resolve(&self) -> io::Result<Vec<Self>> {
         let (Address::Tcp(name, port), false) = (self.address.clone(), self.is_resolved()) else {

@@ -8,7 +8,7 @@ use tokio::io::AsyncReadExt;
 
 use super::scram::{BOUND, Challenge, PLAIN, Secret, Verifier};
 use super::upstream::{Server, request_of};
-use super::{Direct, Failure, LONGEST_LOGIN_MESSAGE, Stream, read_after_tag, read_frame, write, write_message};
+use super::{Failure, LONGEST_LOGIN_MESSAGE, Stream, read_after_tag, read_frame, write, write_message};
 use crate::config::{Config, Verifiers};
 use crate::protocol::{self, Reader};
 
@@ -95,10 +95,7 @@ async fn find_verifier(
         Verifiers::Query(sql) => sql.clone(),
     };
     let (auth, question) = (&config.auth, Question { sql, parameters: vec![user.to_owned()], formats: Vec::new() });
-    let ask = async |database: &str| {
-        let own = auth.user.as_deref().unwrap_or_default();
-        Direct::open(config, own, auth.password.clone(), database).await?.ask(std::slice::from_ref(&question)).await
-    };
+    let ask = async |database: &str| auth.finder.ask(config, database, &question).await;
     let results = match ask(auth.database.as_deref().unwrap_or(database)).await {
         // Whether a database exists is not for someone who has not logged in.
         Err(Failure::Server(error)) if error.code() == "3D000" && auth.database.is_none() => ask("postgres").await,

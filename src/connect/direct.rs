@@ -6,7 +6,7 @@ use arelay_chain::{Question, Rows};
 use pgwire::messages::terminate::Terminate;
 
 use super::scram::Secret;
-use super::search::log_in;
+use super::search::Search;
 use super::{Failure, Stream, read_frame, write, write_message};
 use crate::config::Config;
 use crate::protocol::backend::{self, ErrorResponse};
@@ -28,7 +28,7 @@ impl Direct {
     ) -> Result<Self, Failure> {
         let (startup, secret) =
             (Startup::own(user, database, &config.upstream.startup), password.map(Secret::Password));
-        let server = log_in(config, &startup, user, secret.as_ref()).await?;
+        let server = Search::new(config, &startup).log_in(user, secret.as_ref()).await?;
         let mut direct = Self { stream: server.stream, server_version: String::new() };
         let mut greeting = server.greeting.as_slice();
         if greeting.is_empty() {

@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::health::Note;
 use super::scram::Secret;
-use super::search::{Search, log_in};
+use super::search::Search;
 use super::upstream::{self, Server};
 use super::{Arrival, Failure, Host, Stream, Tuning, auth, read_more, tls, write, write_message};
 use crate::config::upstream::{SslMode, Target};
@@ -182,16 +182,20 @@ impl Greeting {
         let server = match own_settings.filter(|_settings| identity.is_pooled()) {
             None => self.authenticate(&startup, names).await?,
             Some(settings) => {
-                let secret = self.check_for_pool(&startup, names).await?;
+                let secret = self.check_for_pool(&mut startup, names).await?;
                 let login = Login { user: names[0], database: names[1], secret: secret.as_ref(), settings };
-                if let Admission::Pooled(pool, welcome) = self.proxy.pools.admit(&self.proxy, login).await? {
-                    if secret.is_none() {
-                        self.warn_if_exposed();
+                match self.proxy.pools.admit(&self.proxy, login).await? {
+                    Admission::Pooled(pool, welcome) => {
+                        if secret.is_none() {
+                            self.warn_if_exposed();
+                        }
+                        identity.admit()?;
+                        self.negotiate(&mut startup).await?;
+                        return Ok(Outcome::Session(Box::new(identity), Source::Pool(pool, welcome)));
                     }
-                    identity.admit()?;
-                    return Ok(Outcome::Session(Box::new(identity), Source::Pool(pool, welcome)));
+                    Admission::Alone if secret.is_none() => self.authenticate(&startup, names).await?,
+                    Admission::Alone => Search::new(&config, &startup).log_in(names[0], secret.as_ref()).await?,
                 }
-                log_in(&config, &startup, names[0], secret.as_ref()).await?
             }
         };
         // Only now, so that nothing of the configuration shows to someone who cannot log in.
@@ -209,20 +213,22 @@ impl Greeting {
         Ok(Outcome::Session(Box::new(identity), Source::own(server.stream, server.host, &server.greeting)))
     }
 
+    /// A pool's connections speak protocol 3.0, without options.
+    async fn negotiate(&mut self, startup: &mut Startup) -> Result<(), Failure> {
+        let Some(options) = startup.take_protocol_options() else { return Ok(()) };
+        let mut frame = Vec::new();
+        backend::negotiate_version(&mut frame, &options);
+        Ok(write(&mut self.client, &frame).await?)
+    }
+
     /// What the pool logs in with for this client. Nothing where the server must trust it.
-    async fn check_for_pool(&mut self, startup: &Startup, names: [&str; 2]) -> Result<Option<Secret>, Failure> {
-        if let Some(options) = startup.unknown_protocol_options() {
-            let mut frame = Vec::new();
-            backend::negotiate_version(&mut frame, &options);
-            write(&mut self.client, &frame).await?;
-        }
+    async fn check_for_pool(&mut self, startup: &mut Startup, names: [&str; 2]) -> Result<Option<Secret>, Failure> {
         let config = self.config.clone();
         let own_login =
             config.pool.own_login.as_ref().filter(|_login| config.upstream.user.as_deref() == Some(names[0]));
-        match config.auth.verifiers.as_ref().or(own_login) {
-            Some(verifiers) => self.check_password(verifiers, names).await.map(Some),
-            None => Ok(None),
-        }
+        let Some(verifiers) = config.auth.verifiers.as_ref().or(own_login) else { return Ok(None) };
+        self.negotiate(startup).await?;
+        self.check_password(verifiers, names).await.map(Some)
     }
 
     async fn check_password(&mut self, verifiers: &Verifiers, names: [&str; 2]) -> Result<Secret, Failure> {

@@ -3,6 +3,7 @@
 mod address;
 mod auth;
 mod direct;
+mod finder;
 mod greet;
 mod health;
 pub mod scram;
@@ -18,9 +19,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub use self::address::{Address, Host, Tuning};
 pub use self::direct::Direct;
+pub use self::finder::Finder;
 pub use self::greet::serve;
 pub use self::health::Health;
-pub use self::search::{check_readiness, log_in};
+pub use self::search::{Search, check_readiness};
 use crate::protocol::backend::ErrorResponse;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{self, HEADER};

@@ -25,6 +25,7 @@ pub struct Search<'a> {
     startup: &'a Startup,
     patience: Duration,
     untried: VecDeque<Host>,
+    favourite: Option<Host>,
     /// These were of the wrong kind or silent before, so they come last, in this order.
     unsuitable: VecDeque<Host>,
     silent: VecDeque<Host>,
@@ -54,6 +55,7 @@ impl<'a> Search<'a> {
             startup,
             patience: config.timeouts.connect,
             untried: hosts.into(),
+            favourite: None,
             unsuitable: VecDeque::new(),
             silent: VecDeque::new(),
             problems: Vec::new(),
@@ -61,9 +63,36 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// Its name is resolved again, since that may have come to stand for another server.
+    pub fn starting_with(mut self, host: Option<Host>) -> Self {
+        self.favourite = host;
+        self.put_favourite_first();
+        self
+    }
+
+    fn put_favourite_first(&mut self) {
+        let is_favourite = |known: &Host| self.favourite.as_ref().is_some_and(|host| host.is_from(known));
+        if let Some(host) = self.untried.iter().position(is_favourite).and_then(|place| self.untried.remove(place)) {
+            self.untried.push_front(host);
+        }
+    }
+
+    /// A server of the wanted kind, which has accepted the proxy's login.
+    pub async fn log_in(mut self, user: &str, secret: Option<&Secret>) -> Result<Server, Failure> {
+        loop {
+            let mut server = self.next().await?;
+            server.log_in(&self.config.upstream, user, secret).await?;
+            if self.accepts(&mut server).await? {
+                return Ok(server);
+            }
+            server.leave().await;
+        }
+    }
+
     /// The next server that answers the startup message.
     pub async fn next(&mut self) -> Result<Server, Failure> {
         while let Some(host) = self.next_host() {
+            let patience = self.patience;
             let attempt = async {
                 if host.is_resolved() {
                     return reach(self.config, &host, self.startup).await.map(Some);
@@ -73,9 +102,10 @@ impl<'a> Search<'a> {
                     fastrand::shuffle(&mut found);
                 }
                 self.untried = found.into_iter().chain(self.untried.drain(..)).collect();
+                self.put_favourite_first();
                 Ok(None)
             };
-            let (result, health) = (timeout(self.patience, attempt).await, &self.config.upstream.health);
+            let (result, health) = (timeout(patience, attempt).await, &self.config.upstream.health);
             let Some(result) = result else {
                 health.record(&host, Note::Silent);
                 self.problems.push(format!("{host}: timed out"));
@@ -185,24 +215,6 @@ impl<'a> Search<'a> {
             }
             None => true,
         }
-    }
-}
-
-/// A server of the wanted kind, which has accepted the proxy's login.
-pub async fn log_in(
-    config: &Arc<Config>,
-    startup: &Startup,
-    user: &str,
-    secret: Option<&Secret>,
-) -> Result<Server, Failure> {
-    let mut search = Search::new(config, startup);
-    loop {
-        let mut server = search.next().await?;
-        server.log_in(&config.upstream, user, secret).await?;
-        if search.accepts(&mut server).await? {
-            return Ok(server);
-        }
-        server.leave().await;
     }
 }
 

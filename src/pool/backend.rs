@@ -12,10 +12,10 @@ use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 
 use super::stock::Slot;
 use super::{Reported, Shelf, Values, Wish, calls, set_config};
-use crate::catalog::qualified;
+use crate::catalog::{check_version, qualified};
 use crate::config::Config;
 use crate::connect::scram::Secret;
-use crate::connect::{Failure, Stream, log_in, read_frame, write};
+use crate::connect::{Failure, Host, Search, Stream, read_frame, write};
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::protocol::startup::Startup;
 use crate::protocol::{self, Reader, frontend};
@@ -76,15 +76,15 @@ fn no_stream() -> Stream {
 impl Backend {
     pub(super) async fn open(
         config: &Arc<Config>,
-        user: &str,
-        database: &str,
+        first_host: Option<Host>,
+        [user, database]: [&str; 2],
         secret: Option<&Secret>,
     ) -> Result<Self, Failure> {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let mut startup = Startup::new(&[("user", user), ("database", database)]);
         startup.add_defaults(&config.upstream.startup);
         startup.take_settings();
-        let server = log_in(config, &startup, user, secret).await?;
+        let server = Search::new(config, &startup).starting_with(first_host).log_in(user, secret).await?;
         let mut backend = Self(Box::new(Inner {
             id: NEXT.fetch_add(1, Relaxed),
             stream: server.stream,
@@ -112,6 +112,7 @@ impl Backend {
         while let Some(frame) = protocol::header(greeting).and_then(|(_, size)| greeting.split_off(..size)) {
             backend.note(frame);
         }
+        check_version(&String::from_utf8_lossy(backend.reported().get(b"server_version").unwrap_or_default()))?;
         let row = backend.ask(&qualified(ABOUT_ITSELF)).await?.into_iter().flatten().collect::<Vec<_>>();
         let [server, defaults, role, user] = row.try_into().map_err(|_| Failure::unexpected())?;
         backend.0.server = server.into();

@@ -1,11 +1,10 @@
 //! Lets a client into a pool. The server judges its login and its settings, and that holds for `timeouts.catalog`.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use arelay_chain::Refusal;
 use arelay_chain::host::{Catalog, Facts};
 
 use super::stock::Grant;
@@ -30,7 +29,7 @@ pub struct Login<'a> {
 
 pub enum Admission {
     Pooled(Arc<Pool>, Welcome),
-    /// SET does not take its settings, so the server must judge them at a login of the client's own.
+    /// The pool has no password for it, or SET does not take its settings. The server judges a login of its own.
     Alone,
 }
 
@@ -57,21 +56,28 @@ pub struct Logins {
     known: Mutex<Known>,
     /// One login at a time asks the server.
     turn: tokio::sync::Mutex<()>,
-    /// The custom settings that the database's functions name, with the time and the doubts of their reading.
-    function_settings: Mutex<Option<(Arc<[String]>, Instant, u64)>>,
+    function_settings: Mutex<Option<FunctionSettings>>,
+}
+
+/// The custom settings that the database's functions name.
+#[derive(Clone)]
+struct FunctionSettings {
+    names: Arc<[String]>,
+    read: Instant,
+    doubts: u64,
 }
 
 #[derive(Default)]
 struct Known {
     /// The last that the server has accepted.
     secret: Option<Secret>,
-    /// When that was, with the proxy's doubts and the version of its configuration.
-    accepted: Option<(Instant, [u64; 2])>,
+    /// When that was, with the proxy's doubts, the version of its configuration and the pool's losses.
+    accepted: Option<(Instant, [u64; 3])>,
     welcomes: HashMap<Settings, Welcome>,
 }
 
-fn versions(pool: &Pool) -> [u64; 2] {
-    [pool.proxy().pools.doubts.load(Relaxed), pool.proxy().config_version()]
+fn versions(pool: &Pool) -> [u64; 3] {
+    [pool.proxy().pools.doubts.load(Relaxed), pool.proxy().config_version(), pool.losses()]
 }
 
 impl Logins {
@@ -102,12 +108,13 @@ impl Logins {
 impl Pool {
     /// None if they must be read again.
     pub fn function_settings(&self) -> Option<Arc<[String]>> {
-        let (names, read, doubts) = lock(&self.logins().function_settings).clone()?;
+        let FunctionSettings { names, read, doubts } = lock(&self.logins().function_settings).clone()?;
         (read.elapsed() < self.proxy().config().timeouts.catalog && doubts == versions(self)[0]).then_some(names)
     }
 
     pub fn set_function_settings(&self, names: Arc<[String]>) {
-        *lock(&self.logins().function_settings) = Some((names, Instant::now(), versions(self)[0]));
+        *lock(&self.logins().function_settings) =
+            Some(FunctionSettings { names, read: Instant::now(), doubts: versions(self)[0] });
     }
 }
 
@@ -119,6 +126,7 @@ pub(super) async fn admit(pool: &Arc<Pool>, mut login: Login<'_>) -> Result<Admi
     if name.is_some() {
         login.settings.retain(|(name, _)| name != "application_name");
     }
+    pool.close_lost();
     let logins = pool.logins();
     let known =
         || logins.is_accepted(pool, login.secret).then(|| logins.welcome(login.secret, &login.settings)).flatten();
@@ -130,7 +138,10 @@ pub(super) async fn admit(pool: &Arc<Pool>, mut login: Login<'_>) -> Result<Admi
             None => Box::pin(ask_server(pool, &login)).await?,
         };
     }
-    let Some(mut welcome) = welcome else { return Ok(Admission::Alone) };
+    let Some(mut welcome) = welcome else {
+        pool.proxy().pools.unpooled.fetch_add(1, Relaxed);
+        return Ok(Admission::Alone);
+    };
     if let Some(name) = name {
         welcome.values.set("application_name", Some(name.as_bytes()));
         welcome.reported.set(b"application_name", name.as_bytes());
@@ -147,11 +158,15 @@ async fn ask_server(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Option<Welcom
             return pool.logins().welcome(login.secret, &login.settings).map(Some).ok_or(failure);
         }
         Err(Failure::Refused(refusal)) if refusal.code == "28P01" && login.secret.is_none() => {
-            let message =
-                format!("the server wants a password for \"{}\", which arelay's pool does not have", login.user);
-            let hint = "Set mode = \"terminate\" under [auth], give upstream this user and its password, or give the user \
-                pool = \"session\" in a [[rule]].";
-            return Err(Refusal::new("28000", message).hint(hint).into());
+            static WARNED: AtomicBool = AtomicBool::new(false);
+            if !WARNED.swap(true, Relaxed) {
+                tracing::warn!(
+                    user = ?login.user,
+                    "clients are not pooled, because the server wants a password that arelay does not have; set \
+                    mode = \"terminate\" under [auth], or give upstream the user and its password"
+                );
+            }
+            return Ok(None);
         }
         Err(failure) => return Err(failure),
     };
@@ -170,7 +185,8 @@ async fn ask_server(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Option<Welcom
 
 /// A new connection, unless the server has just accepted this login.
 async fn connect(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Backend, Failure> {
-    let (is_accepted, asked) = (pool.logins().is_accepted(pool, login.secret), (Instant::now(), versions(pool)));
+    let (is_accepted, asked) = (pool.logins().is_accepted(pool, login.secret), Instant::now());
+    let [doubts, config, _] = versions(pool);
     let free = if is_accepted { None } else { pool.free_slot() };
     let grant = match free.map_or_else(|| pool.ask(None, None), |slot| Ok(Grant::Slot(slot))) {
         Ok(grant) => Some(grant),
@@ -187,8 +203,11 @@ async fn connect(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Backend, Failure
         None => pool.extra_slot(),
     };
     let backend = pool.open(login.secret).await?.with(slot);
-    *lock(&pool.logins().known) =
-        Known { secret: login.secret.cloned(), accepted: Some(asked), welcomes: HashMap::new() };
+    *lock(&pool.logins().known) = Known {
+        secret: login.secret.cloned(),
+        accepted: Some((asked, [doubts, config, pool.losses()])),
+        welcomes: HashMap::new(),
+    };
     Ok(backend)
 }
 

@@ -41,6 +41,7 @@ pub struct Pools {
     waits: Histogram,
     opened: AtomicU64,
     timeouts: AtomicU64,
+    unpooled: AtomicU64,
 }
 
 /// Of all pools together.
@@ -51,6 +52,7 @@ pub struct Census {
     pub waiting: usize,
     pub opened: u64,
     pub timeouts: u64,
+    pub unpooled: u64,
 }
 
 impl Default for Pools {
@@ -64,6 +66,7 @@ impl Default for Pools {
                 .expect("the name and the buckets are constants"),
             opened: AtomicU64::default(),
             timeouts: AtomicU64::default(),
+            unpooled: AtomicU64::default(),
         }
     }
 }
@@ -118,8 +121,12 @@ impl Pools {
     }
 
     pub fn census(&self) -> Census {
-        let mut census =
-            Census { opened: self.opened.load(Relaxed), timeouts: self.timeouts.load(Relaxed), ..Census::default() };
+        let mut census = Census {
+            opened: self.opened.load(Relaxed),
+            timeouts: self.timeouts.load(Relaxed),
+            unpooled: self.unpooled.load(Relaxed),
+            ..Census::default()
+        };
         for pool in self.each() {
             pool.count(&mut census);
         }

@@ -15,8 +15,8 @@ use super::queue::Queue;
 use super::{Backend, Census};
 use crate::catalog::Database;
 use crate::config::Config;
-use crate::connect::Failure;
 use crate::connect::scram::Secret;
+use crate::connect::{Failure, Host};
 use crate::lock;
 use crate::server::Proxy;
 
@@ -45,6 +45,8 @@ struct State {
     generation: u64,
     /// The stamp of the defaults that the newest connection started with.
     defaults: Option<Vec<u8>>,
+    /// Its host. All connections go there while they can, since a statement is planned before it gets one.
+    host: Option<Host>,
 }
 
 struct Waiter {
@@ -95,6 +97,7 @@ impl Pool {
             queue: Queue::default(),
             generation: 0,
             defaults: None,
+            host: None,
         };
         Arc::new(Self {
             _catalogs: proxy.databases.get(database),
@@ -230,19 +233,25 @@ impl Pool {
 
     pub(super) async fn open(&self, secret: Option<&Secret>) -> Result<Backend, Failure> {
         self.follow_config();
-        let (config, generation) = {
+        let (config, generation, host) = {
             let state = lock(&self.state);
-            (state.config.clone(), state.generation)
+            (state.config.clone(), state.generation, state.host.clone())
         };
-        let opening = Backend::open(&config, &self.user, &self.database, secret);
+        let opening = Backend::open(&config, host, [&self.user, &self.database], secret);
         let late = || Err(Failure::new("08004", "the login at the server took too long"));
         let mut backend = crate::worker::timeout(config.timeouts.login, opening).await.unwrap_or_else(late)?;
         self.proxy.pools.opened.fetch_add(1, Relaxed);
         let mut state = lock(&self.state);
         let is_current = generation == state.generation;
         // ALTER ROLE ... SET and its kin reach new backends only.
-        if state.defaults.replace(backend.defaults().to_vec()).is_some_and(|old| old != backend.defaults()) {
-            state.generation += 1;
+        let has_new_defaults =
+            state.defaults.replace(backend.defaults().to_vec()).is_some_and(|old| old != backend.defaults());
+        let host = &backend.cancel_target().host;
+        let has_moved = is_current && state.host.replace(host.clone()).is_some_and(|old| old != *host);
+        state.generation += u64::from(has_new_defaults || has_moved);
+        // With no other connection, a crash of the server would have gone unseen.
+        if has_moved || state.slots <= 1 {
+            self.note_loss();
         }
         backend.set_generation(if is_current { state.generation } else { generation });
         drop(state);
@@ -303,6 +312,7 @@ impl Pool {
         if state.config.version != self.proxy.config_version() {
             state.config = self.proxy.config();
             state.generation += 1;
+            state.host = None;
             drop(state);
             self.close_outdated();
         }
@@ -320,13 +330,20 @@ impl Pool {
         }
     }
 
-    pub(super) fn tick(self: &Arc<Self>) {
-        self.follow_config();
-        let (now, config) = (Instant::now(), self.proxy.config());
+    pub(super) fn close_lost(&self) {
         self.close_idle(|backend| {
             let is_lost = !backend.is_alive();
             self.losses.fetch_add(is_lost.into(), Relaxed);
-            is_lost || backend.idle_time(now) >= config.pool.idle || backend.age(now) >= config.pool.lifetime
+            is_lost
+        });
+    }
+
+    pub(super) fn tick(self: &Arc<Self>) {
+        self.follow_config();
+        self.close_lost();
+        let (now, config) = (Instant::now(), self.proxy.config());
+        self.close_idle(|backend| {
+            backend.idle_time(now) >= config.pool.idle || backend.age(now) >= config.pool.lifetime
         });
         lock(&self.state).queue.retain(|waiter| waiter.deadline > now && !waiter.sender.is_closed());
         self.give_free_slots();

@@ -16,7 +16,7 @@ use super::{Reader, frame, put, put_text, put_value};
 const LONGEST_TAG: usize = 29_000;
 
 /// Tells a client to speak protocol 3.0, without these options.
-pub fn negotiate_version(out: &mut Vec<u8>, options: &[&[u8]]) {
+pub fn negotiate_version(out: &mut Vec<u8>, options: &[Vec<u8>]) {
     frame(out, b'v', |out| {
         out.put_u32(3 << 16);
         out.put_u32(options.len() as u32);

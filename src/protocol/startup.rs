@@ -154,11 +154,11 @@ impl Startup {
         (!self.is_replication()).then_some(settings)
     }
 
-    /// None if it asks for protocol 3.0 and no more.
-    pub fn unknown_protocol_options(&self) -> Option<Vec<&[u8]>> {
-        let names = self.parameters.iter().map(|(name, _)| name.as_slice());
-        let options: Vec<_> = names.filter(|name| name.starts_with(b"_pq_.")).collect();
-        (self.version != 3 << 16 || !options.is_empty()).then_some(options)
+    /// Makes it ask for protocol 3.0 and no more, and gives the options that it loses. None if it did already.
+    pub fn take_protocol_options(&mut self) -> Option<Vec<Vec<u8>>> {
+        let taken = self.parameters.extract_if(.., |(name, _)| name.starts_with(b"_pq_."));
+        let options: Vec<_> = taken.map(|(name, _)| name).collect();
+        (std::mem::replace(&mut self.version, 3 << 16) != 3 << 16 || !options.is_empty()).then_some(options)
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -135,6 +135,7 @@ impl Page {
         self.gauge("pool_waiting_clients", "Clients that wait for a connection.", census.waiting as u64)?;
         self.counter("pool_connections_total", "Connections that the pools have opened.", census.opened)?;
         self.counter("pool_timeouts_total", "Waits for a connection that took too long.", census.timeouts)?;
+        self.counter("pool_unpooled_total", "Logins that a pool could not take.", census.unpooled)?;
         self.0.register(Box::new(pools.waits().clone()))?;
         let now = self.gauges("pool_pinned_clients", "Clients that must keep their connection.", &["reason"])?;
         let ever =

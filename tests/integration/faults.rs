@@ -1,7 +1,7 @@
 //! Servers that die and clients that misbehave.
 
 use crate::support::wire::*;
-use crate::support::{BLOG, Cluster, Database, eventually, is_pooled};
+use crate::support::{BLOG, Cluster, Database, eventually, has_pool, is_pooled};
 
 const CHAIN: &str =
     "chain = ['tenant', 'cache']\ncontext.tenant_id.default = '1'\nmiddleware.cache.index = [{ table = 'tags' }]";
@@ -39,7 +39,7 @@ fn the_server_is_killed_midway() {
         eventually("the server to restart", || cluster.daemon.log().matches("ready to accept").count() > restarts);
     }
     assert_eq!(proxy.connect().value("SELECT count(*) FROM tags"), "3");
-    eventually("the descriptors to be closed", || proxy.descriptors() <= descriptors);
+    eventually("the descriptors to be closed", || proxy.descriptors() <= descriptors + usize::from(has_pool()));
 }
 
 #[test]

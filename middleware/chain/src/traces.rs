@@ -91,7 +91,7 @@ impl Traces {
             "show" => Self::READS_SETTINGS,
             "discard" => Self::UNSEEN_CODE,
             "create" | "alter" | "drop" if word(1).eq_ignore_ascii_case("database") => Self::NEEDS_DATABASE,
-            "" | "vacuum" | "analyze" => Self::empty(),
+            "" | ";" | "vacuum" | "analyze" => Self::empty(),
             _ if source.takes_no_snapshot() || Self::need_tree(source) => Self::empty(),
             _ => Self::UNSEEN_CODE,
         };

@@ -74,9 +74,9 @@ impl Session {
         if !portal.is_empty() && !run.plan.effects.assignments.is_empty() {
             self.note_unread();
         }
-        // The server finds that a name is unknown only at Execute. A portal with a name could be run without one.
+        // The server finds that a name is unknown only at Execute.
         let has_inner = match &run.plan.effects.command {
-            Some(Command::Execute(inner)) => !portal.is_empty() || self.statements.get(inner).is_some(),
+            Some(Command::Execute(inner)) => self.statements.get(inner).is_some(),
             _ => false,
         };
         let inner = if has_inner { Box::pin(self.executed_by(run)).await? } else { None };

@@ -110,10 +110,9 @@ impl Session {
             return Err(refusal.clone());
         }
         if let Some(CursorUse::Move(name, _)) = run.plan.cursor()
-            && self.statements.has_hidden_columns_in(name)
+            && self.statements.needs_execute(name)
         {
-            let refusal =
-                Refusal::unsupported("FETCH and MOVE cannot run a portal to which a middleware has added columns");
+            let refusal = Refusal::unsupported("FETCH and MOVE cannot run this portal as the chain requires");
             return Err(refusal.hint("Use the protocol's Execute."));
         }
         if let Some(name) = run.prepares() {

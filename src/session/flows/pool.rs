@@ -16,6 +16,7 @@ use crate::pool::{Reported, SharedFacts, refuser};
 use crate::protocol;
 use crate::protocol::backend::{self, ErrorResponse};
 use crate::session::Session;
+use crate::session::expect::Kind;
 use crate::session::state::Intent;
 use crate::session::statements::Run;
 use crate::session::stop::{Flow, Stop};
@@ -287,8 +288,15 @@ impl Session {
         let Some(lease) = &mut self.lease else { return };
         lease.note_error();
         // The copy may have been another client's, and out of date in a way that no description shows.
-        if matches!(code, "0A000" | "26000") && lease.hold().is_none() {
-            self.server.copies_mut().forget_named();
+        if let ("0A000" | "26000", None) = (code, lease.hold())
+            && let Some(text) = self
+                .server
+                .owed()
+                .oldest()
+                .filter(|failed| failed.kind == Kind::Bind)
+                .and_then(|bind| bind.text.clone())
+        {
+            self.server.copies_mut().forget_text(&text);
         }
     }
 }

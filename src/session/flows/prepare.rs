@@ -193,6 +193,9 @@ impl Session {
         let has_failed = assumed.has_failed() && assumed.is_in_block() && !self.server.owed().is_behind();
         let is_current = self.current(name).is_some() && matches!(usage, Use::Protocol);
         let Some(rewritten) = self.statements.get(name).map(|prepared| prepared.rewritten().clone()) else {
+            if has_failed && matches!(usage, Use::Execute(_)) {
+                return Err(Refusal::new("25P02", "current transaction is aborted").into());
+            }
             // The server may have a statement by that name which the chain has not seen.
             if (name.is_empty() && !self.statements.has_unread_unnamed()) || self.state.is_strict()? {
                 return Err(unknown(name).into());

@@ -99,6 +99,10 @@ impl Session {
         }
         let ends_transaction = run.ends_transaction();
         self.query.add(Added { written: source.sql, plan, rendering, ends_transaction }, rendered, expect);
+        // If the commit fails, its error takes the place of the client's last CommandComplete.
+        if is_last && !sequel.is_empty() {
+            self.query.hold_last();
+        }
         for sql in sequel {
             self.query.add_own(&(sql + ";"), Expect::new(Kind::Statement, To::Nobody));
         }

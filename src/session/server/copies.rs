@@ -78,7 +78,7 @@ impl Copies {
         }
     }
 
-    pub fn forget_named(&mut self) {
-        self.named.clear();
+    pub fn forget_text(&mut self, text: &Arc<SentText>) {
+        self.named.retain(|_, copy| !Arc::ptr_eq(&copy.text, text));
     }
 }

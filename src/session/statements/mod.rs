@@ -86,8 +86,9 @@ impl Statements {
         self.get_mut(name).filter(|prepared| text.is_some_and(|text| Arc::ptr_eq(text, &prepared.rewritten().text)))
     }
 
-    pub fn has_hidden_columns_in(&self, portal: &str) -> bool {
-        self.portals.get(portal).is_some_and(|portal| portal.result_plan().trims_result())
+    /// Whether SQL's FETCH would show hidden columns of this portal, or run a statement past the chain.
+    pub fn needs_execute(&self, portal: &str) -> bool {
+        self.portals.get(portal).is_some_and(|portal| portal.result_plan().trims_result() || portal.has_unknown_inner())
     }
 
     pub fn portal(&mut self, name: &str) -> Option<&mut Portal> {

@@ -1,5 +1,6 @@
 use std::sync::{Arc, Mutex};
 
+use arelay_arel::Command;
 use arelay_chain::Answer;
 use arelay_chain::host::Plan;
 
@@ -41,6 +42,11 @@ impl Portal {
 
     pub fn rewritten(&self) -> &Arc<Rewritten> {
         &self.rewritten
+    }
+
+    /// Whether it is an EXECUTE whose statement was not there at its Bind, or is not followed.
+    pub fn has_unknown_inner(&self) -> bool {
+        self.inner.is_none() && matches!(self.rewritten.plan.effects.command, Some(Command::Execute(_)))
     }
 
     /// The plan of the statement that gives its result.

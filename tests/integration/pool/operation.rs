@@ -149,6 +149,16 @@ fn clients_wait_for_a_standby_to_be_promoted() {
 }
 
 #[test]
+fn a_pool_stays_on_one_server() {
+    let other = Cluster::start(&[], &[]);
+    let upstream = format!("host=127.0.0.1,localhost port={},{} load_balance_hosts=random", server().port, other.port);
+    let proxy = Proxy::start(&upstream, "postgres", &pool(12));
+    let mut holders = [(); 12].map(|()| holder(&proxy));
+    let ports = holders.each_mut().map(|holder| holder.value("SELECT inet_server_port()"));
+    assert!(ports.iter().all(|port| *port == ports[0]), "{ports:?}");
+}
+
+#[test]
 fn passwords_are_checked_and_a_change_takes_effect() {
     let database = Database::new(SCHEMA);
     server().admin().ok("CREATE ROLE pooled LOGIN PASSWORD 'first' IN ROLE by_scram");
@@ -169,7 +179,9 @@ fn passwords_are_checked_and_a_change_takes_effect() {
         assert!(log_in(proxy, "wrong").contains("authentication failed"));
     }
     by_upstream.connect().ok("SELECT 'the server trusts this one'");
-    assert!(log_in(&proxy_for(&database, &pool(1)), "first").contains("terminate"));
+    let relaying = proxy_for(&database, &pool(1));
+    assert!(log_in(&relaying, "first") == "pooled\n" && relaying.metric("arelay_pool_unpooled_total") == 1);
+    eventually("a warning", || relaying.log().contains("clients are not pooled"));
     database.run("ALTER ROLE pooled PASSWORD 'second'");
     assert!(log_in(&by_query, "first").contains("authentication failed") && log_in(&by_query, "second") == "pooled\n");
     eventually("the old password to fail", || log_in(&by_upstream, "first").contains("authentication failed"));

@@ -21,11 +21,10 @@ const SESSION: &[(&str, usize)] = &[
     ("SELECT set_config('app.key', $1, false)", 1),
     ("SELECT remember('f#')", 0),
     ("SET search_path = other, public", 0),
-    ("DISCARD ALL", 0),
     ("DEALLOCATE a", 0),
-    ("EXECUTE a", 0),
-    ("PREPARE b AS SELECT #", 0),
-    ("SELECT id, timestamptz '2020-01-0# 12:00' FROM items WHERE id = 1", 0),
+    ("EXECUTE c", 0),
+    ("PREPARE c AS SELECT #, name FROM items WHERE id = 1", 0),
+    ("DEALLOCATE c", 0),
     (STATE, 0),
     (STATE, 0),
     ("SELECT pg_advisory_lock_shared(#)", 0),
@@ -66,6 +65,12 @@ fn clients_differ_in_nothing(chain: &str) {
             (0..count).flat_map(|_| batch(&mut random, if client == holder { &all } else { &reads })).collect();
         println!("seed {seed}, client {client}: {}", bytes.escape_ascii());
         clients.same(client, &bytes, count);
+        // It comes alone, since it fails after a query on the catalog that another statement of its batch has needed.
+        match random.u8(..40) {
+            0 => drop(clients.query(client, "; DISCARD ALL")),
+            1 => drop(clients.batch(client, &[run("DISCARD ALL", &[]), run(STATE, &[])])),
+            _ => {}
+        }
         if client != holder || random.u8(..8) == 0 {
             clients.query(client, ["COMMIT", "ROLLBACK"][random.usize(..2)]);
             clients.query(client, LET_GO);

@@ -234,7 +234,9 @@ impl<'a> Source<'a> {
 
     /// As [`Source::tokens`], without the values in its lists. One rewrite then serves lists of any length.
     pub fn tokens_outside_lists(self) -> impl Iterator<Item = Token> + 'a {
-        let (mut lexer, mut lists) = (Lexer::new(self.sql, self.scan.strings), self.scan.lists.all());
+        // Semicolons may come before its first token.
+        let start = self.scan.first.map_or(0, |first| first.start);
+        let (mut lexer, mut lists) = (Lexer::starting_at(self.sql, start, self.scan.strings), self.scan.lists.all());
         std::iter::from_fn(move || {
             loop {
                 let token = lexer.next()?;
@@ -305,13 +307,13 @@ impl<'a> Source<'a> {
 
     /// `PREPARE transaction AS ...` prepares a statement.
     fn is_prepare_transaction(self) -> bool {
-        self.starts_with(&["prepare"]) && self.tokens().nth(2).is_some_and(|token| token.is_constant())
+        self.starts_with(&["prepare"]) && self.tokens_outside_lists().nth(2).is_some_and(|token| token.is_constant())
     }
 
     /// Whether the server may refuse it once another statement has run in its transaction.
     pub fn may_need_own_transaction(self) -> bool {
         let second_is = |words: &[&str]| {
-            let second = self.tokens().nth(1).map_or("", |token| token.text(self.sql));
+            let second = self.tokens_outside_lists().nth(1).map_or("", |token| token.text(self.sql));
             words.iter().any(|word| second.eq_ignore_ascii_case(word))
         };
         self.starts_with(&["vacuum", "reindex", "cluster", "call", "do"])
