@@ -73,4 +73,6 @@ lint:
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	target/lint/bin/ruff check scripts tests
 	target/lint/bin/mypy --strict scripts
+	target/lint/node_modules/.bin/oxlint --deny-warnings src/page tests/drivers
+	target/lint/node_modules/.bin/tsc --noEmit --checkJs --strict --noUncheckedIndexedAccess --target es2023 --module es2022 src/page/*.js
 	shellcheck .ci/run fuzz/run scripts/install scripts/pg-bin scripts/pgbouncer scripts/test-install scripts/test-release scripts/with-server tests/drivers/psql.sh

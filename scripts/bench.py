@@ -16,7 +16,7 @@ from typing import NamedTuple
 import pooling
 from client import Client, parsed, query
 from servers import PG_BIN, ROOT, Server, arelay, delayed, folder, pgbouncer, postgres, store
-from workloads import CACHE_WORKLOADS, FILTERS, MASKED, POLICIES, WARM_UP, WORKLOADS, Lists, Script, even_rows, spelled
+from workloads import CACHE_WORKLOADS, FILTERS, MASKED, POINT, POLICIES, WARM_UP, WORKLOADS, Lists, Script, even_rows, spelled
 
 # Short turns lie close together, so what else the machine does weighs alike on each target.
 TURN_SECONDS = 0.3
@@ -115,6 +115,19 @@ def compare_stores(program: str, server: Server, workload: Script, rounds: int) 
             hits, *others = (now - then for now, then in zip(counts(proxy), before[kind]))
             rate, cpu = median(run["direct"].time / run[kind].time for run in runs), median(run[kind].cpu for run in runs)
             print(f"  {kind:12}{cpu:6.1f} us CPU; throughput {rate:.2f} x direct; hit rate {hits / (hits + sum(others)):.1%}")
+
+
+def page(program: str, server: Server, rounds: int) -> None:
+    with arelay(program, server, POLICIES, page=True) as shown, arelay(program, server, POLICIES) as plain, folder() as place:
+        turns, ratios = [pgbench(Script("", POINT, "simple"), proxy, True, place) for proxy in (shown, plain)], []
+        for _ in range(2 * rounds):
+            ratios.append(turns[0]().cpu / turns[1]().cpu)
+        print(f"page: CPU {median(ratios):.3f} x that without it")
+        for name, proxy in [("with", shown), ("without", plain)]:
+            with closing(Client(proxy.port)) as client:
+                for first in range(0, 100_000, 500):
+                    client.run(query("".join(f"SELECT id AS c{first + n} FROM posts WHERE id = 1;" for n in range(500))))
+            print(f"  after 100,000 shapes, {name} it: {proxy.memory_kb() / 1024:.0f} MB")
 
 
 def transfers(bouncer: Server, proxy: Server) -> None:
@@ -230,7 +243,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
     parser.add_argument("--rounds", type=int, default=13)
-    parser.add_argument("--only", default="", help="a pattern for the workloads' names, pool, transfers, idle, memory or growth; or large schema")
+    parser.add_argument("--only", default="", help="a pattern for the workloads' names, page, pool, transfers, idle, memory or growth; or large schema")
     parser.add_argument("--beside", help="another build, which takes its turns too")
     options = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -250,6 +263,8 @@ def main() -> None:
             print("  with 1 ms of delay to the server")
             with delayed(server) as far:
                 compare_stores(options.program, far, cached, options.rounds // 2)
+        if re.search(options.only, "page"):
+            page(options.program, server, options.rounds)
         if re.search(options.only, "pool"):
             pooling.measure(options.program, server, options.rounds // 2)
         if re.search(options.only, "transfers"):

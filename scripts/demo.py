@@ -6,6 +6,7 @@ import sys
 import textwrap
 
 from servers import ROOT, arelay, postgres
+from traffic import traffic
 
 TENANT = "SET arelay.tenant_id = 1"
 MIGRATION = "CREATE TABLE likes (post_id bigint NOT NULL REFERENCES posts)"
@@ -21,7 +22,7 @@ def show(label: str, text: str) -> None:
 
 
 def main(program: str) -> None:
-    with postgres() as server, arelay(program, server, (ROOT / "examples/demo.toml").read_text()) as proxy:
+    with postgres() as server, arelay(program, server, (ROOT / "examples/demo.toml").read_text(), page=True) as proxy:
         server.psql("-f", str(ROOT / "tests/cases/blog.sql"))
         for title, sql in QUERIES.items():
             print(f"\n== {title}\n  {sql}")
@@ -40,7 +41,8 @@ def main(program: str) -> None:
         show("through arelay:", proxy.psql("-c", "SELECT * FROM posts", check=False))
         if sys.stdin.isatty():
             print(f"\nTry it:\n  PGOPTIONS='-c arelay.tenant_id=1' psql {proxy.url}")
-            with contextlib.suppress(EOFError, KeyboardInterrupt):
+            print(f"Some traffic keeps running. See it at http://127.0.0.1:{proxy.admin_port}/")
+            with traffic(proxy), contextlib.suppress(EOFError, KeyboardInterrupt):
                 input("Press Enter to stop. ")
 
 

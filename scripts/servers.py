@@ -136,10 +136,10 @@ def is_listening(port: int) -> bool:
 
 
 @contextmanager
-def arelay(program: str, upstream: Server, config: str) -> Iterator[Server]:
+def arelay(program: str, upstream: Server, config: str, page: bool = False) -> Iterator[Server]:
     with folder() as place:
         port, admin_port = free_port(), free_port()
-        (place / "arelay.toml").write_text(f"{config}\n[admin]\nlisten = '127.0.0.1:{admin_port}'\n")
+        (place / "arelay.toml").write_text(f"{config}\n[admin]\nlisten = '127.0.0.1:{admin_port}'\npage = {str(page).lower()}\n")
         command = [str(Path(program).resolve()), "run", "--listen", f"127.0.0.1:{port}", "--upstream", upstream.url]
         with running(command, place, port, None) as server:
             server.admin_port = admin_port

@@ -122,7 +122,8 @@ pub fn session(data: &[u8]) {
     }
     let ((near, mut far), (ours, theirs)) = (tokio::io::duplex(1 << 24), tokio::io::duplex(1 << 16));
     let source = session::Source::own(Box::new(ours), Address::Unix("".into()).into(), &[]);
-    let session = session::run(Proxy::new(CONFIG.clone(), false), Box::new(client(Vec::new())), Box::new(near), source);
+    let session =
+        session::run(Proxy::new(CONFIG.clone(), false, None), Box::new(client(Vec::new())), Box::new(near), source);
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {
         tokio::spawn(serve(theirs, u64::from_le_bytes(*whims)));
         far.write_all(&input).await.and(far.shutdown().await).expect("the buffer has room");

@@ -18,6 +18,7 @@ mod config;
 mod connect;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
+mod insight;
 mod pool;
 mod protocol;
 mod server;

@@ -14,7 +14,7 @@ use arelay_chain::{Chain, Link, Options, Refusal, Registry, read_text};
 
 use self::links::Links;
 use self::rules::Rule;
-pub use self::sections::{Auth, ClientTls, Key, Limits, Pooling, Timeouts, Verifiers};
+pub use self::sections::{Auth, ClientTls, Key, Limits, Page, Pooling, Timeouts, Verifiers};
 use self::upstream::{Binding, Upstream};
 use crate::connect::Address;
 
@@ -32,6 +32,7 @@ pub struct Config {
     pub version: u64,
     pub listen: Address,
     pub admin: Option<Address>,
+    pub page: Option<Page>,
     pub threads: usize,
     pub io_uring: bool,
     pub upstream: Upstream,
@@ -113,11 +114,14 @@ impl Config {
                 None => options.fault("upstream", problem),
             }
         }
+        let admin_options = options.table("admin");
+        let admin = admin_options.parse("listen", str::parse);
         Self {
+            page: Page::read(&admin_options, admin.as_ref(), &pool),
             pool,
             version: VERSIONS.fetch_add(1, Relaxed),
             listen: listen.unwrap_or(Address::Tcp("127.0.0.1".to_owned(), 6543)),
-            admin: options.table("admin").parse("listen", str::parse),
+            admin,
             threads: options.number("threads", 1..=1024).unwrap_or(cpus),
             io_uring: options.flag("io_uring").unwrap_or(true),
             tls: options.has("tls").then(|| ClientTls::read(&options.table("tls"))).flatten(),

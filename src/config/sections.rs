@@ -8,7 +8,7 @@ use arelay_chain::Options;
 use arelay_chain::host::READ_ONLY_KEYS;
 
 use super::upstream::Upstream;
-use crate::connect::{Finder, scram::Verifier, tls};
+use crate::connect::{Address, Finder, is_loopback, scram::Verifier, tls};
 
 /// `[context.KEY]`.
 pub struct Key {
@@ -133,6 +133,32 @@ impl Pooling {
             statements: options.number("statements", 0..=100_000).unwrap_or(256),
             own_login: login.map(|(user, password)| Verifiers::Upstream(Verifier::of_password(user, password))),
         }
+    }
+}
+
+/// `[admin]`, with `page = true`.
+pub struct Page {
+    pub token: Option<String>,
+    /// The context key whose values are shown.
+    pub key: String,
+}
+
+impl Page {
+    pub fn read(options: &Options, listen: Option<&Address>, pool: &Pooling) -> Option<Self> {
+        let (token, key) = (options.text("token"), options.text("key"));
+        if !options.flag("page")? {
+            return None;
+        }
+        match (listen, token.as_deref()) {
+            (None, _) => options.fault("page", "the page needs listen"),
+            (_, Some("")) => options.fault("token", "it is empty"),
+            (Some(Address::Tcp(host, _)), None) if !is_loopback(host) => {
+                options.fault("page", "beyond loopback the page needs a token, such as token = \"${ARELAY_TOKEN}\"");
+            }
+            _ => {}
+        }
+        let key = key.or(pool.fair_by.clone()).map_or("tenant_id".to_owned(), |key| key.to_ascii_lowercase());
+        Some(Self { token, key })
     }
 }
 

@@ -128,6 +128,11 @@ impl fmt::Display for Host {
     }
 }
 
+pub fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost")
+        || host.parse::<IpAddr>().is_ok_and(|address| address.to_canonical().is_loopback())
+}
+
 #[derive(Clone, Copy)]
 pub struct Tuning {
     /// Whether an idle connection is probed.

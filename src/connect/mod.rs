@@ -17,7 +17,7 @@ use std::io;
 use arelay_chain::Refusal;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub use self::address::{Address, Host, Tuning};
+pub use self::address::{Address, Host, Tuning, is_loopback};
 pub use self::direct::Direct;
 pub use self::finder::Finder;
 pub use self::greet::serve;

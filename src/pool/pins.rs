@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use crate::lock;
 
@@ -41,6 +42,7 @@ impl Reason {
 pub struct Pinned {
     pub reason: Reason,
     pub client: String,
+    pub since: Instant,
 }
 
 #[derive(Default)]
@@ -62,7 +64,7 @@ impl Pins {
     pub fn add(self: &Arc<Self>, session: u64, reason: Reason, client: String) -> Pin {
         tracing::debug!(client, reason = reason.name(), "a client keeps its connection");
         self.totals[reason as usize].fetch_add(1, Relaxed);
-        lock(&self.all).insert(session, Pinned { reason, client });
+        lock(&self.all).insert(session, Pinned { reason, client, since: Instant::now() });
         Pin { pins: self.clone(), session, reason }
     }
 

@@ -1,4 +1,4 @@
-//! `/healthz`, `/readyz` and `/metrics`: one GET for each connection, which is all that probes need.
+//! `/healthz`, `/readyz`, `/metrics` and the page: one GET for each connection.
 
 use std::convert::Infallible;
 use std::error::Error;
@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 
 use super::listener::Listener;
 use super::sessions::Seats;
-use super::{Proxy, metrics};
+use super::{Proxy, metrics, page};
 use crate::connect::{Address, Arrival, Tuning, check_readiness};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,32 +25,33 @@ const LARGEST_REQUEST: usize = 16 << 10;
 type Failure = Box<dyn Error + Send + Sync>;
 
 pub async fn serve(listener: Listener, proxy: Arc<Proxy>) {
-    let seats = Seats::default();
+    let (seats, is_exposed) = (Seats::default(), listener.is_exposed());
     loop {
         let (arrival, proxy) = (listener.accept().await, proxy.clone());
         let Some(seat) = seats.take(MOST_CONNECTIONS) else { continue };
         tokio::spawn(async move {
             // A client that is slow, or that leaves, is no news.
-            let _ = tokio::time::timeout(TIMEOUT, serve_connection(arrival, &proxy)).await;
+            let _ = tokio::time::timeout(TIMEOUT, serve_connection(arrival, &proxy, is_exposed)).await;
             drop(seat);
         });
     }
 }
 
-async fn serve_connection(arrival: Arrival, proxy: &Proxy) -> Result<(), Failure> {
-    let service = service_fn(|request| async move { Ok::<_, Infallible>(respond(request, proxy).await) });
+async fn serve_connection(arrival: Arrival, proxy: &Proxy, is_exposed: bool) -> Result<(), Failure> {
+    let service = service_fn(|request| async move { Ok::<_, Infallible>(respond(request, proxy, is_exposed).await) });
     let mut http = server::conn::http1::Builder::new();
     http.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(LARGEST_REQUEST);
     Ok(http.serve_connection(TokioIo::new(arrival.into_stream()?), service).await?)
 }
 
-async fn respond(request: Request<Incoming>, proxy: &Proxy) -> Response<Full<Bytes>> {
+async fn respond(request: Request<Incoming>, proxy: &Proxy, is_exposed: bool) -> Response<Full<Bytes>> {
+    let config = proxy.config();
     let line = |status, text: &str| (status, format!("{text}\n"));
     let (status, body) = match request.uri().path() {
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => line(StatusCode::METHOD_NOT_ALLOWED, "use GET"),
         "/healthz" => line(StatusCode::OK, "ok"),
         "/readyz" if proxy.is_stopping() => line(StatusCode::SERVICE_UNAVAILABLE, "stopping"),
-        "/readyz" => match check_readiness(&proxy.config()).await {
+        "/readyz" => match check_readiness(&config).await {
             Ok(()) => line(StatusCode::OK, "ok"),
             Err(reason) => line(StatusCode::SERVICE_UNAVAILABLE, &reason),
         },
@@ -58,6 +59,7 @@ async fn respond(request: Request<Incoming>, proxy: &Proxy) -> Response<Full<Byt
             Ok(page) => (StatusCode::OK, page),
             Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
         },
+        _ if let Some(options) = &config.page => return page::respond(&request, proxy, options, is_exposed),
         _ => line(StatusCode::NOT_FOUND, "there are /healthz, /readyz and /metrics"),
     };
     let mut response = Response::new(Full::from(body));

@@ -53,6 +53,16 @@ impl Faults {
         flaws.filter(|flaw| flaw.is_fault()).count() as u64
     }
 
+    /// Each with its database and its middleware.
+    pub fn all(&self) -> Vec<(String, Arc<str>, Flaw)> {
+        let each = |((database, name), flaws): (&(String, Arc<str>), &Vec<Flaw>)| {
+            flaws.iter().map(|flaw| (database.clone(), name.clone(), flaw.clone())).collect::<Vec<_>>()
+        };
+        let mut all: Vec<_> = lock(&self.0).standing.iter().flat_map(each).collect();
+        all.sort_by_key(|(database, _, flaw)| (flaw.line(), database.clone()));
+        all
+    }
+
     /// How many have ever been found in it.
     pub fn found(&self, middleware: &str) -> u64 {
         lock(&self.0).found.get(middleware).copied().unwrap_or(0)

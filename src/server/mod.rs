@@ -1,9 +1,11 @@
 //! The running proxy: its listener, its threads, and what its sessions share.
 
 mod admin;
+mod api;
 mod faults;
 mod listener;
 mod metrics;
+mod page;
 mod reload;
 mod sessions;
 
@@ -24,6 +26,7 @@ pub use self::sessions::{CancelTarget, Registration, Seat};
 use self::sessions::{Seats, Sessions};
 use crate::catalog::Databases;
 use crate::config::{Config, Sources};
+use crate::insight::{Insight, Tracer};
 use crate::pool::Pools;
 use crate::worker::Workers;
 
@@ -33,6 +36,7 @@ pub struct Proxy {
     pub databases: Databases,
     pub faults: Faults,
     pub pools: Pools,
+    pub insight: Insight,
     pub sessions: Sessions,
     /// Those that have sent their startup message, and those that have not logged in yet.
     pub clients: Seats,
@@ -44,13 +48,14 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(config: Arc<Config>, exposed: bool) -> Arc<Self> {
+    pub fn new(config: Arc<Config>, exposed: bool, tracer: Option<Tracer>) -> Arc<Self> {
         Arc::new(Self {
             config_version: AtomicU64::new(config.version),
             config: ArcSwap::new(config),
             databases: Databases::default(),
             faults: Faults::default(),
             pools: Pools::default(),
+            insight: Insight::new(tracer),
             sessions: Sessions::default(),
             clients: Seats::default(),
             visitors: Seats::default(),
@@ -105,10 +110,15 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
     // Each client takes two descriptors.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let listener = Listener::bind(&config.listen).await?;
-    let proxy = Proxy::new(config.clone(), listener.is_exposed());
+    // The variables may be meant for the application beside it, so they never keep the proxy from starting.
+    let tracer = Tracer::from_environment().inspect_err(|problem| tracing::warn!("no traces are exported: {problem}"));
+    let proxy = Proxy::new(config.clone(), listener.is_exposed(), tracer.ok().flatten());
     if let Some(address) = &config.admin {
         let listener = Listener::bind(address).await?;
         tracing::info!("admin endpoints on {listener}");
+        if config.page.is_some() {
+            tracing::info!("the page is at http://{listener}/");
+        }
         tokio::spawn(admin::serve(listener, proxy.clone()));
     }
     let workers = Workers::start(config.threads, config.io_uring).map_err(describe)?;
@@ -150,6 +160,7 @@ pub async fn run(config: Arc<Config>, sources: Sources) -> Result<(), String> {
         );
         proxy.dismiss(&proxy.past_deadline, Duration::from_millis(500)).await;
     }
+    proxy.insight.shut_down();
     Ok(())
 }
 

@@ -71,7 +71,7 @@ fn reload(proxy: &Proxy, sources: &Sources) -> Option<Arc<Config>> {
     });
     let new = new.ok()?;
     if (&new.listen, &new.admin, new.threads, new.io_uring) != (&old.listen, &old.admin, old.threads, old.io_uring) {
-        tracing::warn!("listen, threads, io_uring and [admin] change only at a restart");
+        tracing::warn!("listen, threads, io_uring and [admin] listen change only at a restart");
     }
     arelay_chain::host::set_parse_bytes(new.limits.parse_bytes);
     proxy.metrics.retire(&old.shapes);

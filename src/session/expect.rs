@@ -6,6 +6,7 @@ use std::time::Instant;
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 
+use super::recorder::Sample;
 use super::sent_text::SentText;
 use super::state::Change;
 use super::statements::Undo;
@@ -67,6 +68,7 @@ pub struct Expect {
     pub since: Option<Instant>,
     /// The command tag to give, in the place of the server's.
     pub tag: Option<&'static str>,
+    pub sample: Option<Box<Sample>>,
     pub follow_up: Option<Box<FollowUp>>,
 }
 
@@ -102,7 +104,7 @@ pub struct Described {
 
 impl Expect {
     pub fn new(kind: Kind, to: To) -> Self {
-        Self { kind, to, plan: None, text: None, since: None, tag: None, follow_up: None }
+        Self { kind, to, plan: None, text: None, since: None, tag: None, sample: None, follow_up: None }
     }
 
     pub fn follow_up(&mut self) -> &mut FollowUp {

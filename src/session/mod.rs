@@ -7,6 +7,7 @@ mod expect;
 mod flows;
 mod lease;
 mod planner;
+mod recorder;
 mod sent_text;
 mod server;
 mod simple_query;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use self::client::Client;
 use self::lease::Lease;
 use self::planner::Planner;
+use self::recorder::Recorder;
 pub use self::sent_text::SentText;
 use self::server::ServerConnection;
 use self::simple_query::SimpleQuery;
@@ -42,6 +44,7 @@ struct Session {
     statements: Statements,
     planner: Planner,
     query: SimpleQuery,
+    recorder: Recorder,
     /// None without a pool.
     lease: Option<Box<Lease>>,
 }
@@ -54,6 +57,7 @@ pub async fn run(proxy: Arc<Proxy>, identity: Box<Identity>, client: Stream, sou
     };
     let mut session = Box::new(Session {
         lease,
+        recorder: Recorder::default(),
         registration: Registration::new(proxy.clone()),
         planner: Planner::new(proxy.databases.get(identity.database())),
         proxy,

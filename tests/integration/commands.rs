@@ -144,6 +144,7 @@ fn every_configuration_in_deploy_and_the_docs_loads() {
         // `check` tries a store, and no test may reach one that it did not start.
         let checked = arelay()
             .env("AUTH_PASSWORD", "x")
+            .env("ARELAY_TOKEN", "x")
             .env("CACHE_STORE", "memory")
             .arg("check")
             .current_dir(&folder)

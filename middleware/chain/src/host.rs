@@ -14,6 +14,7 @@ pub use crate::inspection::{Flaw, Survey, Unread};
 pub use crate::log_queue::{dropped_log_lines, flush_log};
 pub use crate::operator::{Operator, OperatorKind};
 pub use crate::options::{Document, Fault};
+pub use crate::outline::{OutlinedStep, outline};
 pub use crate::plan::{CopyFill, Finding, PathForNames, Plan, Rendering, RowCap};
 pub use crate::refusal::readable;
 pub use crate::request::{Limits, Request, check_syntax};

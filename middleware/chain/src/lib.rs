@@ -34,6 +34,7 @@ mod log_queue;
 mod middleware;
 mod operator;
 mod options;
+mod outline;
 mod plan;
 mod policy;
 mod redact;

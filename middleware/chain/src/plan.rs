@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arelay_arel::{CopyFormat, CopyPlace, CursorUse, Literal};
 
 use crate::catalog::Basis;
+use crate::outline::OutlinedStep;
 use crate::template::{Holes, Template};
 use crate::traces::Traces;
 use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
@@ -41,6 +42,7 @@ pub struct Plan {
     pub(crate) basis: Basis,
     pub(crate) path: Option<PathForNames>,
     pub(crate) traces: Traces,
+    pub(crate) steps: Arc<[OutlinedStep]>,
 }
 
 /// The search path for a statement whose names the server must resolve, because the catalog may not be read for it.
@@ -188,6 +190,16 @@ impl Plan {
         self.traces
     }
 
+    /// Empty unless a middleware has changed it, and the view [keeps them](crate::View::keep_steps).
+    pub fn steps(&self) -> &Arc<[OutlinedStep]> {
+        &self.steps
+    }
+
+    /// Why a middleware in shadow would have refused this execution, if it would.
+    pub fn shadow_refusal(&self, finding: &Finding, chain: &Chain, values: &dyn Values) -> Option<Refusal> {
+        finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link))
+    }
+
     pub fn cursor(&self) -> Option<&CursorUse> {
         self.cursor.as_ref()
     }
@@ -311,7 +323,7 @@ impl Plan {
 
     #[cold]
     fn report(&self, finding: &Finding, link: &Link, chain: &Chain, source: Source, values: &dyn Values) {
-        let refusal = finding.refusal.clone().or_else(|| self.missing_for(chain, values, |link| link == finding.link));
+        let refusal = self.shadow_refusal(finding, chain, values);
         let counters = &link.counters;
         if refusal.is_some() { &counters.shadow_refusals } else { &counters.shadow_rewrites }.fetch_add(1, Relaxed);
         if !link.is_first_finding((&source.scan.key, refusal.as_ref().map(|refusal| refusal.code))) {
@@ -343,6 +355,7 @@ impl Plan {
         size_of::<Self>()
             + texts.map(String::len).sum::<usize>()
             + 160 * items
+            + self.steps.iter().map(|step| 64 + step.sql.len()).sum::<usize>()
             + self.basis.weight()
             + 1024 * self.hooks.len()
             + self.template.as_ref().map_or(0, Template::weight)

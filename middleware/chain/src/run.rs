@@ -9,11 +9,13 @@ use crate::catalog::Reader;
 use crate::context::{Reads, UNDEFINED_TABLE};
 use crate::effects::guard_computed_names;
 use crate::inspection::refusal_for;
+use crate::outline::{OutlinedStep, outline};
 use crate::plan::Hook;
+use crate::refusal::readable;
 use crate::request::Made;
 use crate::template::{Template, literal_of};
 use crate::traces::Traces;
-use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source};
+use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source, View};
 
 /// What one middleware did, for `explain`.
 pub struct Step {
@@ -54,6 +56,9 @@ pub(crate) const INTERNAL: &str = "XX000";
 const EVERYDAY_FUNCTIONS: [&str; 10] =
     ["count", "sum", "min", "max", "now", "lower", "nextval", "set_config", "current_setting", "version"];
 
+/// A longer statement is not printed once more for each middleware.
+const LONGEST_OUTLINED: usize = 256 << 10;
+
 pub(crate) struct Run<'a> {
     request: Request<'a>,
     reader: &'a Reader<'a>,
@@ -61,6 +66,8 @@ pub(crate) struct Run<'a> {
     reads: Reads,
     pinned: Vec<bool>,
     steps: Option<Vec<Step>>,
+    /// The statement after each link that has changed it, if the plan is to have those.
+    changes: Option<Vec<(usize, Statement)>>,
 }
 
 impl<'a> Run<'a> {
@@ -73,7 +80,17 @@ impl<'a> Run<'a> {
             let unread = if Traces::need_tree(request.source) { Traces::UNSEEN_CODE } else { Traces::empty() };
             plan.traces = Traces::of_words(request.source) | unread;
         }
-        Self { request, reader, plan, reads: Reads::default(), pinned: vec![false; scan.literals.len()], steps: None }
+        let keeps_steps = request.view.is_some_and(View::keeps_steps) && request.source.sql.len() <= LONGEST_OUTLINED;
+        let pinned = vec![false; scan.literals.len()];
+        Self {
+            request,
+            reader,
+            plan,
+            reads: Reads::default(),
+            pinned,
+            steps: None,
+            changes: keeps_steps.then(Vec::new),
+        }
     }
 
     pub fn plan_for(&mut self, statement: Statement) {
@@ -126,8 +143,12 @@ impl<'a> Run<'a> {
         }
         let taken =
             if Effects::need_tree(source) { self.plan.effects.read(&statement, source.scan) } else { Vec::new() };
+        let original = self.changes.is_some().then(|| statement.clone());
         let (result, read) = watch_literals(|| self.chain(&mut statement));
         self.pin(read.into_iter().chain(taken), true);
+        if let Some(original) = original {
+            self.outline_changes(&original);
+        }
         result?;
         if lists::has_looked() {
             return Ok(());
@@ -260,6 +281,9 @@ impl<'a> Run<'a> {
         if changed || (link.shadow && result.is_err()) {
             self.plan.findings.push(Finding { link: index, refusal: result.clone().err() });
         }
+        if let Some(changes) = self.changes.as_mut().filter(|_changes| changed && result.is_ok()) {
+            changes.push((index, trial.as_ref().map_or(&*statement, |(tree, _)| tree).clone()));
+        }
         if self.steps.is_some() {
             let tree = trial.as_ref().map_or(&*statement, |(tree, _)| tree);
             self.record(link, index, (changed && result.is_ok()).then_some(tree), result.clone().err());
@@ -297,6 +321,20 @@ impl<'a> Run<'a> {
             refusal,
             remarks,
         });
+    }
+
+    fn outline_changes(&mut self, original: &Statement) {
+        let changes = self.changes.take().unwrap_or_default();
+        if changes.is_empty() || lists::has_looked() || !self.reader.is_answered() {
+            return;
+        }
+        let step = |link: Option<&Link>, statement| {
+            let sql = outline(&readable(&self.show(statement).ok()?), self.request.source.scan.strings);
+            let (middleware, shadow) = link.map(|link| (link.name.clone(), link.shadow)).unwrap_or_default();
+            Some(OutlinedStep { middleware, shadow, sql })
+        };
+        let later = changes.iter().map(|(index, statement)| step(self.request.chain.running().get(*index), statement));
+        self.plan.steps = [step(None, original)].into_iter().chain(later).collect::<Option<_>>().unwrap_or_default();
     }
 
     /// The tree as SQL, with its context values.

@@ -4,6 +4,7 @@ use arelay_chain::host::Plan;
 use arelay_chain::{Answer, Field, Refusal};
 
 use super::decide::Answered;
+use super::record::End;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{HEADER, backend, frontend};
 use crate::session::Session;
@@ -47,7 +48,7 @@ impl Session {
     /// `described` is what the server has told the client of the result.
     fn finish_answer(
         &mut self,
-        Answered { mut answer, mut watch }: Answered,
+        Answered { mut answer, mut watch, sample, is_hit }: Answered,
         plan: &Plan,
         described: Option<Vec<Field>>,
     ) -> Result<Answer, Refusal> {
@@ -69,7 +70,11 @@ impl Session {
         }
         answer.tag.retain(|character| character != '\0');
         watch.finish(Some(&answer.tag), None);
-        self.warn_if_capped(plan, answer.rows.len() as u64);
+        let rows = answer.rows.len() as u64;
+        if let Some(sample) = sample {
+            self.record(&sample, Some(plan), if is_hit { End::Hit(rows) } else { End::Rows(rows) });
+        }
+        self.warn_if_capped(plan, rows);
         Ok(answer)
     }
 

@@ -93,6 +93,7 @@ impl Session {
     /// Asks a middleware's questions until it has no more.
     pub(super) async fn ask_for_middleware(&mut self, name: &str, mut action: Action) -> Flow<Action> {
         while let Action::Ask(Ask { questions, then }) = action {
+            self.recorder.note_question();
             let results = match self.ask(&questions).await {
                 Err(stop) if !self.is_harmless(&stop) => return Err(stop),
                 results => results.ok(),

@@ -59,6 +59,13 @@ impl Session {
         self.get_ready().await?;
         self.statements.admit(&portal, self.state.config().limits.prepared_bytes)?;
         self.follow_line(&[]);
+        // The server finds this before anything that preparing the statement again could meet.
+        let is_named_on_pool = self.lease.is_some() && !name.is_empty();
+        if is_named_on_pool
+            && let Some(prepared) = self.statements.get(&name).filter(|prepared| prepared.has_described_result())
+        {
+            check_count(bind, prepared.types().len(), &name)?;
+        }
         let is_small = body.is_some_and(|body| body.len() <= 16 << 10);
         let mut rewritten = if is_small && self.may_defer(&name) { self.defer(&name).await? } else { None };
         if rewritten.is_none() {
@@ -121,13 +128,7 @@ impl Session {
         let mut additions = Additions::default();
         let Some(own) = rewritten.own_parameters else { return Ok(additions) };
         // With any other count, a value of the client's would land in the context's place.
-        if bind.count != own {
-            let message = format!(
-                "bind message supplies {} parameters, but prepared statement \"{name}\" requires {own}",
-                bind.count
-            );
-            return Err(Refusal::new("08P01", message).into());
-        }
+        check_count(bind, own, name)?;
         if !bind.has_valid_formats() {
             return Err(Stop::malformed());
         }
@@ -160,6 +161,17 @@ impl Session {
         self.server.output().extend_from_slice(&additions.values);
         self.forward_input(left).await
     }
+}
+
+fn check_count(bind: &Bind, required: usize, name: &str) -> Result<(), Refusal> {
+    if bind.count == required {
+        return Ok(());
+    }
+    let message = format!(
+        "bind message supplies {} parameters, but prepared statement \"{name}\" requires {required}",
+        bind.count
+    );
+    Err(Refusal::new("08P01", message))
 }
 
 /// The result's formats, with places for the columns that the client does not know of.

@@ -9,6 +9,7 @@ use crate::protocol::startup::clipped;
 use crate::session::Session;
 use crate::session::expect::{Expect, Kind, To};
 use crate::session::planner::{Shown, shown_setting};
+use crate::session::recorder::Sample;
 use crate::session::state::{Bound, Intent};
 use crate::session::statements::{Original, Prepared, Rewritten, Run};
 use crate::session::stop::{Flow, Stop};
@@ -29,6 +30,9 @@ pub enum Decision {
 pub struct Answered {
     pub answer: Answer,
     pub watch: Watch,
+    pub sample: Option<Box<Sample>>,
+    /// The server was asked nothing for it.
+    pub is_hit: bool,
 }
 
 impl Session {
@@ -38,7 +42,7 @@ impl Session {
         let mut intent = match self.check(run, bound, kind) {
             Ok(intent) => intent,
             Err(refusal) => {
-                let stop = self.refuse(run, refusal);
+                let stop = self.refuse_bound(run, bound, refusal);
                 if matches!(plan.effects.command, Some(Command::PrepareTransaction)) {
                     return Box::pin(self.end_block_with(stop)).await.and(Err(Stop::Skipped));
                 }
@@ -54,6 +58,7 @@ impl Session {
             Box::pin(self.before_commit()).await?;
         }
         let mut expect = Expect { plan: Some(plan.clone()), tag: plan.tag, ..Expect::new(kind, To::Client) };
+        expect.sample = self.start_sample(run, bound);
         let mut must_finish_first = plan.effects.copies;
         if !plan.copy_fills().is_empty() {
             expect.follow_up().fillers = self.fillers(run);
@@ -71,6 +76,7 @@ impl Session {
             || plan.trims_result()
             || !intent.captures.is_empty();
         if is_executed && is_watched {
+            let questions = self.recorder.questions();
             let (mut observers, answer) = Box::pin(self.ask_middlewares(run, bound)).await?;
             if let Some(name) = shown {
                 let value = Shown::new(name, run.chain, &self.state.scope(run.comment))?;
@@ -79,7 +85,8 @@ impl Session {
             let shows_rows = run.source.is_query() || run.source.starts_with(&["prepare", "fetch", "show", "explain"]);
             let watch = Watch::new(plan, observers, std::mem::take(&mut intent.captures), shows_rows);
             if let Some(answer) = answer {
-                return Ok(Decision::Answer(Box::new(Answered { answer, watch })));
+                let is_hit = answer.exact && self.recorder.questions() == questions;
+                return Ok(Decision::Answer(Box::new(Answered { answer, watch, sample: expect.sample, is_hit })));
             }
             must_finish_first |= watch.must_finish_first();
             expect.follow_up().watch = Some(Arc::new(Mutex::new(watch)));
@@ -169,7 +176,7 @@ impl Session {
         let copies = self.server.copies_mut();
         let undo = match (&run.plan.effects.command, run.prepares()) {
             (_, Some(name)) => {
-                let original = Arc::new(Original { sql: run.source.sql.into(), scan: run.source.scan.clone() });
+                let original = Original::new(run.source.sql.into(), run.source.scan.clone());
                 let rewritten = Rewritten::new(original, run.plan, run.chain, run.comment, run.sql.to_owned(), None);
                 let prepared = Prepared::by_sql(rewritten).with_bond(bond.unwrap_or_default());
                 vec![self.statements.put(name, prepared, batch, copies)]
@@ -206,10 +213,10 @@ impl Session {
                 }
                 Ok(Action::Answer(_)) => {
                     let refusal = Refusal::unsupported("a statement that changes the session cannot be answered");
-                    return Err(self.refuse(run, refusal.by(&link.name)));
+                    return Err(self.refuse_bound(run, bound, refusal.by(&link.name)));
                 }
                 Ok(Action::Pass | Action::Ask(_)) => {}
-                Err(Stop::Refused(refusal)) => return Err(self.refuse(run, *refusal)),
+                Err(Stop::Refused(refusal)) => return Err(self.refuse_bound(run, bound, *refusal)),
                 Err(stop) => return Err(stop),
             }
         }
@@ -241,9 +248,16 @@ impl Session {
         observers
     }
 
-    /// Shows a refusal to the middlewares that see everything.
+    /// For a statement that has not been bound.
     #[cold]
     pub(super) fn refuse(&mut self, run: Run, refusal: Refusal) -> Stop {
+        self.refuse_bound(run, Bound { parent: self.commented_parent(run.source), ..Bound::default() }, refusal)
+    }
+
+    /// Shows a refusal to the page, and to the middlewares that see everything.
+    #[cold]
+    fn refuse_bound(&mut self, run: Run, bound: Bound, refusal: Refusal) -> Stop {
+        self.record_refusal(run, bound, &refusal);
         let observers = self.watchers(run, Bound::default(), Some(&refusal), 0);
         Watch::new(run.plan, observers, Vec::new(), false).finish(None, Some((refusal.code, &refusal.to_string())));
         refusal.into()

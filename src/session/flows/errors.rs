@@ -98,11 +98,18 @@ impl Session {
         };
         let (kind, to) = (failed.kind, failed.to);
         let suspect = failed.plan_at_fault().filter(|_plan| may_show_stale_catalog(&error.code())).cloned();
-        let error = self.explained(error, failed);
+        let raised = Refusal::raised_in(
+            &error.code(),
+            &self.server.encoding().decode_lossy(error.get(b'M').unwrap_or_default()),
+        );
+        let error = self.explained(error, failed, raised.as_ref());
         if let Some(plan) = suspect {
             self.planner.suspect(&plan);
         }
         let mut dropped = self.server.owed_mut().fail();
+        if to != To::Proxy {
+            self.record_error(&mut dropped, &error.code(), raised.as_ref());
+        }
         // Only the query at hand has parts whose ReadyForQuery is kept from the client.
         if kind == Kind::Statement && self.server.owed().oldest().is_some_and(|ready| ready.to == To::Nobody) {
             self.query.set_failed(true);
@@ -178,7 +185,7 @@ impl Session {
         }
     }
 
-    fn explained(&self, mut error: ErrorResponse, failed: &Expect) -> ErrorResponse {
+    fn explained(&self, mut error: ErrorResponse, failed: &Expect, raised: Option<&Refusal>) -> ErrorResponse {
         let encoding = self.server.encoding();
         if let Some(refusal) = failed.refusal() {
             let shows_text = failed.follow_up.as_ref().is_some_and(|follow_up| follow_up.shows_text);
@@ -196,10 +203,9 @@ impl Session {
                 return error;
             }
         }
-        let message = encoding.decode_lossy(error.get(b'M').unwrap_or_default());
-        if let Some(refusal) = Refusal::raised_in(&error.code(), &message) {
-            self.count_refusal(&refusal);
-            return ErrorResponse::of(&refusal, "ERROR", encoding);
+        if let Some(refusal) = raised {
+            self.count_refusal(refusal);
+            return ErrorResponse::of(refusal, "ERROR", encoding);
         }
         // A deferred constraint fails at the commit, when its statement is long gone.
         if failed.plan.as_ref().is_some_and(|plan| plan.hides_detail) || self.state.confirmed().hides_detail() {

@@ -46,7 +46,10 @@ impl Session {
             None => (rewritten.run(), bind.map(|bind| parameters(bind, &types, self.server.encoding()))),
         };
         self.set_path_for(rewritten.run())?;
-        let bound = Bound { parameters: parameters.as_deref(), formats: &formats };
+        // A prepared statement's comment is that of the request which prepared it.
+        let parent =
+            self.commented_parent(rewritten.original.source()).filter(|_parent| rewritten.original.is_first_run());
+        let bound = Bound { parameters: parameters.as_deref(), formats: &formats, parent };
         let after_discard = self.after_discard(run);
         let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Execute).await? {
             Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),
@@ -92,6 +95,7 @@ impl Session {
             Expect { tag: rewritten.tag.or(plan.tag), plan: Some(plan), ..Expect::new(Kind::Execute, To::Client) };
         expect.follow_up().watch = portal.watch().cloned();
         expect.follow_up().rows_before = rows_before;
+        expect.sample = self.start_fetch(rewritten.run());
         self.set_path_for(rewritten.run())?;
         self.server.send(frame, expect);
         if must_finish_first { self.settle().await } else { Ok(()) }

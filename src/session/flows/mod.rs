@@ -17,6 +17,7 @@ mod large;
 mod plan;
 mod pool;
 mod prepare;
+mod record;
 mod replies;
 mod search_path;
 mod shared_statements;

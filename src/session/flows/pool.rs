@@ -74,7 +74,10 @@ impl Session {
                 return Ok(());
             }
             let deferred = self.server.set_deferred(None);
-            if let Err(failure) = self.take_backend().await {
+            let since = self.proxy.insight.tracer().map(|_tracer| Instant::now());
+            let taken = self.take_backend().await;
+            self.recorder.add_pool_wait(since.map(|since| since.elapsed()).unwrap_or_default());
+            if let Err(failure) = taken {
                 self.server.attach_refuser(refuser(failure.into_error("ERROR")));
                 return Ok(());
             }

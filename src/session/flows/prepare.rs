@@ -53,7 +53,7 @@ impl Session {
             }
             return Box::pin(self.forward_unread_parse(frame)).await;
         };
-        let original = Arc::new(Original { sql: sql.into(), scan });
+        let original = Original::new(sql.into(), scan);
         let planned = self.plan(original.source(), &[], &[]).await;
         let rewritten = match planned.and_then(|planned| self.render(&original, &planned, Some(parse.types.len()))) {
             Ok(rewritten) => rewritten,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
 
+use super::record::{End, rows_in};
 use crate::catalog::SET_BY_LOOKUP;
 use crate::lock;
 use crate::protocol::backend::{self, ErrorResponse};
@@ -136,7 +137,7 @@ impl Session {
             b'G' => self.on_copy_start(body),
             b'S' => self.on_setting(frame)?,
             b'K' => {
-                if let Some(host) = self.server.own_host() {
+                if let Some(host) = self.server.host() {
                     self.registration.aim_at(Arc::new(CancelTarget { host: host.clone(), key: body.to_vec() }), None);
                 }
                 self.registration.set_key(body);
@@ -266,8 +267,14 @@ impl Session {
             && tag == b'C'
             && (plan.cap().is_some() || plan.cursor().is_some())
         {
-            let count = command_tag(frame).and_then(|tag| tag.rsplit(' ').next()?.parse().ok()).unwrap_or(0);
+            let count = command_tag(frame).map_or(0, rows_in);
             self.warn_if_capped(plan, count + expect.follow_up.as_ref().map_or(0, |follow_up| follow_up.rows_before));
+        }
+        if let Some(sample) = &expect.sample {
+            let before = expect.follow_up.as_ref().map_or(0, |follow_up| follow_up.rows_before);
+            let rows = if tag == b'C' { before + command_tag(frame).map_or(0, rows_in) } else { 0 };
+            let end = self.state.row_failure().map_or(End::Rows(rows), |refusal| End::Error(refusal.code));
+            self.record(sample, expect.plan.as_deref(), end);
         }
         let new_tag = expect.tag.and_then(|verb| retagged(verb, command_tag(frame)?));
         if let Some(follow_up) = expect.follow_up {

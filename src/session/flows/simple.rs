@@ -86,9 +86,10 @@ impl Session {
         self.note_traces(written).await?;
         let after_discard = self.after_discard(written).filter(|_sql| self.query.holds_only(source));
         let inner = if plan.effects.command.is_some() { Box::pin(self.executed_by(written)).await? } else { None };
+        let unbound = Bound { parent: self.commented_parent(source), ..Bound::default() };
         let (run, bound) = match &inner {
-            Some(inner) => (inner.run_by_execute(), Bound::default()),
-            None => (written, Bound { parameters: Some(&[]), formats: &[] }),
+            Some(inner) => (inner.run_by_execute(), unbound),
+            None => (written, Bound { parameters: Some(&[]), ..unbound }),
         };
         let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Statement).await? {
             Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),

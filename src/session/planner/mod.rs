@@ -105,6 +105,7 @@ impl Planner {
         widths: &[(u32, i16)],
     ) -> Result<Planning, Refusal> {
         let config = scope.identity().config();
+        self.view.keep_steps(config.page.is_some());
         let request =
             Request { source, chain, values: scope, view: Some(&self.view), widths, limits: config.limits.statement };
         let plan = match config.shapes.plan(&request, &mut self.key) {

@@ -65,6 +65,14 @@ impl ServerConnection {
             && !self.has_said_goodbye
     }
 
+    pub fn host(&self) -> Option<&Host> {
+        match &self.peer {
+            Peer::Own(host) => Some(host),
+            Peer::Borrowed(borrowed) => Some(&borrowed.backend.cancel_target().host),
+            Peer::Nobody(_) | Peer::Refuser => None,
+        }
+    }
+
     pub fn backend(&mut self) -> Option<&mut Backend> {
         if let Peer::Borrowed(borrowed) = &mut self.peer { Some(&mut borrowed.backend) } else { None }
     }

@@ -77,11 +77,6 @@ impl ServerConnection {
         }
     }
 
-    /// None with a pool.
-    pub fn own_host(&self) -> Option<&Host> {
-        if let Peer::Own(host) = &self.peer { Some(host) } else { None }
-    }
-
     pub fn owed(&self) -> &Owed {
         &self.owed
     }

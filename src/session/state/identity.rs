@@ -81,9 +81,9 @@ impl Identity {
         self.is_pooled
     }
 
-    /// For the log.
+    /// For the log and the page.
     pub fn describe(&self) -> String {
-        format!("{} in {} from {} ({})", self.user, self.database, self.address, self.application_name)
+        format!("{} in {} from {} ({})", self.user, self.database, self.address, self.first_application_name)
     }
 
     pub(super) fn set_application_name(&mut self, name: &str) {

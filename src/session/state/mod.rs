@@ -21,12 +21,15 @@ pub use self::participants::Participants;
 pub use self::settings::{Change, Settings};
 use super::statements::Run;
 use crate::config::Config;
+use crate::insight::Parent;
 
 /// What an execution was bound with.
 #[derive(Clone, Copy, Default)]
 pub struct Bound<'a> {
     pub parameters: Option<&'a [Parameter<'a>]>,
     pub formats: &'a [i16],
+    /// From its comment.
+    pub parent: Option<Parent>,
 }
 
 pub struct SessionState {

@@ -203,7 +203,7 @@ mod tests {
     use super::*;
 
     fn prepared(sql: &str) -> Prepared {
-        let original = Arc::new(Original { sql: sql.into(), scan: Scan::of(sql, Strings::Standard) });
+        let original = Original::new(sql.into(), Scan::of(sql, Strings::Standard));
         let rewritten = Rewritten::new(original, &Arc::default(), &Chain::default(), &[], sql.to_owned(), None);
         Prepared::parsed(rewritten, Vec::new(), 0)
     }

@@ -1,4 +1,5 @@
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use arelay_arel::Command;
@@ -13,9 +14,19 @@ use crate::session::state::Pairs;
 pub struct Original {
     pub sql: Arc<str>,
     pub scan: Scan,
+    has_run: AtomicBool,
 }
 
 impl Original {
+    pub fn new(sql: Arc<str>, scan: Scan) -> Arc<Self> {
+        Arc::new(Self { sql, scan, has_run: AtomicBool::new(false) })
+    }
+
+    /// True once.
+    pub fn is_first_run(&self) -> bool {
+        !self.has_run.swap(true, Relaxed)
+    }
+
     pub fn source(&self) -> Source<'_> {
         Source { sql: &self.sql, scan: &self.scan }
     }

@@ -74,6 +74,8 @@ fn clients_differ_in_nothing(chain: &str) {
         if client != holder || random.u8(..8) == 0 {
             clients.query(client, ["COMMIT", "ROLLBACK"][random.usize(..2)]);
             clients.query(client, LET_GO);
+            // The pool has judged the client by the time that it answers this.
+            clients.batch(client, &[]);
             // A statement that was prepared while its settings changed stays where it is.
             if clients.proxy.metric("arelay_pool_pinned_clients{reason=\"statement") > 0 {
                 clients.query(client, "DEALLOCATE ALL");

@@ -23,7 +23,7 @@ fn completed(config: &str) -> String {
     if has_pool() && !config.contains("pool") {
         config += &format!("\n[pool]\nmode = 'transaction'\nsize = {}", super::setting("ARELAY_POOL", 0));
     }
-    config + "\n[admin]\nlisten = '127.0.0.1:0'\n"
+    if config.contains("[admin]") { config } else { config + "\n[admin]\nlisten = '127.0.0.1:0'\n" }
 }
 
 pub struct Proxy {
@@ -117,9 +117,14 @@ impl Proxy {
     }
 
     pub fn get(&self, path: &str) -> String {
+        self.get_with(path, "")
+    }
+
+    /// Each of the headers ends with CR and LF.
+    pub fn get_with(&self, path: &str, headers: &str) -> String {
         let (mut stream, mut response) =
             (std::net::TcpStream::connect(("127.0.0.1", self.admin_port())).unwrap(), String::new());
-        write!(stream, "GET {path} HTTP/1.1\r\n\r\n").unwrap();
+        write!(stream, "GET {path} HTTP/1.1\r\n{headers}\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         response
     }

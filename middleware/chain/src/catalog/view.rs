@@ -68,6 +68,7 @@ pub struct View {
     /// Its owner runs [`View::inspect`] when a plan waits for that.
     inspects: bool,
     looks_for_traces: bool,
+    keeps_steps: bool,
     demands: Demands,
     /// The session may have changed something that only it sees.
     doubted: Moment,
@@ -106,6 +107,15 @@ impl View {
 
     pub(crate) fn looks_for_traces(&self) -> bool {
         self.looks_for_traces
+    }
+
+    /// Has each plan say what each middleware did.
+    pub fn keep_steps(&mut self, keeps_steps: bool) {
+        self.keeps_steps = keeps_steps;
+    }
+
+    pub(crate) fn keeps_steps(&self) -> bool {
+        self.keeps_steps
     }
 
     /// Its facts, if they hold for any session with the same role and settings.

@@ -154,6 +154,11 @@ impl Scan {
         self.parameters
     }
 
+    /// Equal for statements of one shape. It has the constants that are not plain.
+    pub fn shape(&self) -> &[u8] {
+        &self.key
+    }
+
     pub fn strings(&self) -> Strings {
         self.strings
     }
