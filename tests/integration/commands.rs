@@ -117,9 +117,9 @@ fn every_configuration_in_deploy_and_the_docs_loads() {
         .lines()
         .take_while(|line| line.is_empty() || line.starts_with("    "));
     configs.push(embedded.collect::<Vec<_>>().join("\n"));
-    for page in
-        repository("docs").read_dir().unwrap().map(|entry| entry.unwrap().path()).chain([repository("README.md")])
-    {
+    let files = repository("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let pages = files.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
+    for page in pages.chain([repository("README.md")]) {
         let blocks = read(&page)
             .split("```toml\n")
             .skip(1)
