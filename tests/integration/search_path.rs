@@ -39,7 +39,8 @@ fn what_is_not_named_follows_the_tenant_too() {
         ] {
             trial.ok(sql);
         }
-        trial.fails("LOCK orders", "25P01");
+        // From 18 on, a statement that follows another in its batch is in a block, and this one follows the path.
+        trial.fails("LOCK orders", if trial.extended && trial.version() >= 18 { "" } else { "25P01" });
         trial.ok("CREATE INDEX CONCURRENTLY ON orders (id) WHERE status = 'acme'::status");
         trial.ok("DO $$BEGIN DELETE FROM audit; COMMIT; INSERT INTO audit VALUES (place()); END$$");
         trial.fails("DO $$BEGIN COMMIT; RAISE 'no'; END$$", "P0001");

@@ -109,6 +109,8 @@ impl Session {
             b'C' => self.on_close(frame).await,
             b'F' => Box::pin(self.on_function_call(frame)).await,
             b'S' if body.is_empty() => self.on_sync(frame).await,
+            // It has nothing to flush, and would start a turn on a backend that no reply ends.
+            b'H' if body.is_empty() && self.lease.is_some() && self.server.is_idle() => Ok(()),
             b'H' if body.is_empty() => {
                 self.server.output().extend_from_slice(frame);
                 self.server.uncork();

@@ -60,6 +60,7 @@ impl ServerConnection {
     pub fn can_detach(&self) -> bool {
         matches!(self.peer, Peer::Borrowed(_) | Peer::Refuser)
             && self.is_idle()
+            && !self.is_in_prelude()
             && !self.has_output()
             && self.wire.input().is_empty()
             && !self.has_said_goodbye

@@ -165,3 +165,18 @@ fn sequences_give_the_clients_own_value_or_an_error() {
     assert_eq!(first.value("SELECT lastval(); COMMIT"), "5");
     second.ok("VACUUM items");
 }
+
+#[test]
+fn a_lone_flush_leaves_no_replies_for_the_next_client() {
+    let database = Database::new(SCHEMA);
+    let proxy = proxy_for(&database, &pool(1));
+    let (mut first, mut second) = (proxy.connect(), proxy.connect());
+    first.ok("SET work_mem = '5MB'");
+    second.ok("SET work_mem = '6MB'");
+    for _ in 0..50 {
+        first.send(&flush());
+        assert_eq!(second.value("SHOW work_mem"), "6MB");
+        assert_eq!(second.value("SHOW work_mem"), "6MB");
+    }
+    assert_eq!(first.value("SHOW work_mem"), "5MB");
+}
