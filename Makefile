@@ -20,10 +20,12 @@ test-oldest:
 	scripts/with-server $(OLDEST) cargo test --locked --tests --examples -- --skip corpus --skip shapes:: --skip django
 
 # The same against PostgreSQL 18, over a network that cuts all traffic into pieces. It needs micromamba too.
+# A cache hit does without a pooled connection only where its messages come together.
 test-newest:
 	@scripts/install test
 	test -d $(NEWEST) || micromamba create -y -q -p $(CURDIR)/target/newest -c conda-forge postgresql=18
-	ARELAY_CUT=1 scripts/with-server $(NEWEST) cargo test --locked --tests --examples -- --skip corpus --skip shapes::
+	ARELAY_CUT=1 scripts/with-server $(NEWEST) cargo test --locked --tests --examples -- --skip corpus --skip shapes:: \
+		--skip a_cache_hit_needs_no_connection
 
 # The tests that need a server, on a pool of four connections. The skipped ones need a backend, or a mock of one, that
 # is the client's own.
@@ -39,7 +41,7 @@ test-pooled:
 	@scripts/install test pooled
 	ARELAY_POOLED=1 cargo test --locked --tests --examples -- $(ONLY) --skip corpus --skip shapes:: --skip pool:: \
 		--skip notifications_arrive --skip prepare_and_execute_in_sql --skip the_catalog_follows_the_session \
-		--skip options_in_every_spelling --skip a_new_column_after_a_prepared_star
+		--skip a_rules_settings --skip a_time_out_for_one --skip options_in_every_spelling --skip a_new_column_after_a_prepared_star
 	ARELAY_POOLED=1 cargo test --locked --test integration -- --ignored a_pooler_lets
 
 test-release:

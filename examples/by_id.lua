@@ -1,7 +1,8 @@
 function rewrite(statement, context)
-  local first = statement:first_table()
-  if first and not statement:is_grouped() and not statement:is_distinct() then
-    statement:reorder(first.id:asc())
+  for _, used in ipairs(statement:tables()) do
+    if used.first and used.has.id and not statement:is_summary() then
+      statement:reorder(used.table.id:asc())
+    end
   end
 end
 

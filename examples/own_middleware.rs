@@ -6,11 +6,14 @@ use arelay::chain::{Action, Context, Execution, Middleware, Refusal, Traits, red
 struct ById;
 
 impl Middleware for ById {
-    fn rewrite(&self, statement: &mut Statement, _: &mut Context) -> Result<(), Refusal> {
-        Ok(statement.change_select(|select| match select.first_table() {
-            Some(table) if !select.is_grouped() && !select.is_distinct() => select.reorder([table.col("id").asc()]),
-            _ => select,
-        })?)
+    fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        let names = context.tables(statement)?;
+        match names.first_table(statement) {
+            Some(first) if first.has_column("id") && !statement.is_summary(context.schema()) => {
+                Ok(statement.change_select(|select| select.reorder([first.table().col("id").asc()]))?)
+            }
+            _ => Ok(()),
+        }
     }
 }
 

@@ -31,3 +31,8 @@ pub use arelay_arel as arel;
 pub use arelay_builtin as builtin;
 pub use arelay_chain as chain;
 pub use commands::main;
+
+/// The examples in these pages are compiled and run.
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../docs/builder.md"), include_str!("../docs/writes.md"))]
+struct Manual;

@@ -10,7 +10,7 @@
 use std::path::PathBuf;
 
 use arelay_arel::Statement;
-use arelay_chain::read_text;
+use arelay_chain::{is_near, read_text};
 
 use super::dry_run::{DryRun, Who, pair, statements};
 use super::explain::diff;
@@ -23,9 +23,23 @@ struct Case {
     /// `-- name: value`.
     directives: Vec<(String, String)>,
     sql: String,
+    /// A comment that is almost a directive, and its line.
+    misspelt: Option<(usize, String)>,
 }
 
 const DIRECTIVES: [&str; 7] = ["user", "database", "application_name", "context", "chain", "refused", "unchanged"];
+
+/// A directive with a typo would pass for a remark, and its case would test something else.
+fn misspelling(comment: &str) -> Option<String> {
+    let (word, value) = comment.split_once(':').map_or((comment, ""), |(word, value)| (word.trim(), value.trim()));
+    // A title may start with any word, and goes on in prose.
+    if value.contains(' ') && !value.starts_with(|first: char| first.is_ascii_digit()) && !value.contains(['=', '(']) {
+        return None;
+    }
+    let mut possible = DIRECTIVES.iter().filter(|name| !value.is_empty() || **name == "unchanged");
+    let meant = possible.find(|name| is_near(word, name))?;
+    Some(format!("unknown directive \"{word}\"; did you mean \"{meant}\"?"))
+}
 
 /// A case starts at a comment that follows an empty line.
 fn read_cases(text: &str) -> Vec<Case> {
@@ -39,6 +53,9 @@ fn read_cases(text: &str) -> Vec<Case> {
             cases.push(Case { line: index + 1, ..Case::default() });
         }
         let Some(case) = cases.last_mut() else { break };
+        if let (None, Some(problem)) = (directive, comment.and_then(misspelling)) {
+            case.misspelt.get_or_insert((index + 1, problem));
+        }
         match (directive, comment) {
             (Some((name, value)), _) => case.directives.push((name.to_owned(), value.trim().to_owned())),
             (None, Some(title)) if after_gap => case.title = title.to_owned(),
@@ -102,6 +119,9 @@ pub async fn run(mut dry_run: DryRun, files: &[PathBuf]) -> Result<(), String> {
     for file in files {
         let (mut who, counted) = (dry_run.who.clone(), passed + failed);
         for case in read_cases(&read_text(file)?) {
+            if let Some((line, problem)) = &case.misspelt {
+                return Err(format!("{}:{line}: {problem}", file.display()));
+            }
             // Directives without SQL hold for the rest of the file.
             if case.sql.trim().is_empty() {
                 who = case.client(who).map_err(|problem| format!("{}:{}: {problem}", file.display(), case.line))?;

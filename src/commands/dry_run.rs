@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Schema, Strings};
+use arelay_arel::{Argument, Command, Schema, Statement, Strings};
 use arelay_chain::host::{Flaw, Request, Scan, Step, Unread, View};
 use arelay_chain::{Chain, Link, Question, Refusal, Source};
 use clap::Args;
@@ -27,6 +27,32 @@ pub struct Who {
     /// A context key; chain=EXPRESSION changes the chain
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
     pub context: Vec<(String, String)>,
+    /// The settings that earlier statements have made.
+    #[arg(skip)]
+    assigned: Vec<(String, String)>,
+}
+
+impl Who {
+    /// Takes in what a statement sets, for those after it. `first` is what RESET goes back to.
+    pub fn follow(&mut self, sql: &str, first: &Who) {
+        let Ok(statement) = Statement::parse(sql) else { return };
+        let text = |argument: &Argument| match argument {
+            Argument::Constant(value, _) => value.to_text(),
+            _ => None,
+        };
+        let mut assigned = Vec::new();
+        match statement.command() {
+            Command::Set { name, values, .. } => assigned.push((name, values.first().and_then(text))),
+            Command::ResetAll | Command::DiscardAll => *self = first.clone(),
+            _ => {}
+        }
+        assigned.extend(statement.set_configs().iter().filter_map(|call| Some((text(&call.name)?, text(&call.value)))));
+        for (name, value) in assigned {
+            let name = name.to_ascii_lowercase();
+            self.assigned.retain(|(other, _)| *other != name);
+            self.assigned.extend(value.map(|value| (name, value)));
+        }
+    }
 }
 
 pub fn pair(text: &str) -> Result<(String, String), String> {
@@ -179,8 +205,10 @@ impl DryRun {
     fn client(&self, who: &Who) -> Identity {
         let (user, database) = self.names(who);
         let context = who.context.iter().map(|(key, value)| (format!("arelay.{key}"), value.clone()));
-        let settings =
-            context.chain(who.application_name.clone().map(|name| ("application_name".to_owned(), name))).collect();
+        let name = who.application_name.clone();
+        let mut settings = self.config.settings_for([&user, &database, name.as_deref().unwrap_or_default()]);
+        settings.extend(context.chain(name.map(|name| ("application_name".to_owned(), name))));
+        settings.extend(who.assigned.iter().filter(|(name, _)| name != "application_name").cloned());
         Identity::new(self.config.clone(), &user, &database, "[local]".to_owned(), settings)
     }
 

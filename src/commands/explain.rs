@@ -47,12 +47,23 @@ pub fn diff(old: &str, new: &str) -> String {
     format!("  \x1b[31m-\x1b[0m {}\n  \x1b[32m+\x1b[0m {}", line(ChangeTag::Delete, 31), line(ChangeTag::Insert, 32))
 }
 
-fn describe(refusal: &Refusal) -> String {
-    format!(
-        "{} {refusal}{}",
-        refusal.code,
-        refusal.hint.iter().map(|hint| format!("\nhint: {hint}")).collect::<String>()
-    )
+/// The line of `sql` that has the character at `position`, and a mark under that.
+fn pointer(sql: &str, position: usize) -> String {
+    let at = sql.char_indices().nth(position.saturating_sub(1)).map_or(sql.len(), |(at, _)| at);
+    let (start, number) = (sql[..at].rfind('\n').map_or(0, |end| end + 1), sql[..at].matches('\n').count() + 1);
+    let (label, line) = (format!("LINE {number}: "), sql[start..].lines().next().unwrap_or_default());
+    let indent = label.len() + sql[start..at].chars().count();
+    format!("\n{label}{}\n{}^", line.replace('\t', " "), " ".repeat(indent))
+}
+
+fn describe(refusal: &Refusal, sql: &str, database: &str) -> String {
+    let mut text = format!("{} {refusal}", refusal.code);
+    if refusal.code == "42P01" {
+        text += &format!(" in the database \"{database}\"; --database chooses another");
+    }
+    text.extend(refusal.position.map(|position| pointer(sql, position)));
+    text.extend(refusal.hint.iter().map(|hint| format!("\nhint: {hint}")));
+    text
 }
 
 impl Explain {
@@ -63,8 +74,9 @@ impl Explain {
             std::io::stdin().read_to_string(&mut text).map_err(|error| format!("cannot read the SQL: {error}"))?;
         }
         let (found, mut refusals) = (statements(text.trim_start_matches('\u{feff}')), Vec::new());
+        let mut who = self.who.clone();
         for (index, sql) in found.iter().enumerate() {
-            let explained = dry_run.explain(sql, &self.who).await?;
+            let explained = dry_run.explain(sql, &who).await?;
             if let Some(explained) = explained.as_ref().ok().filter(|_| !self.dot) {
                 say(format!("{}chain: {}", if index > 0 { "\n" } else { "" }, explained.chain));
                 self.show_steps(explained);
@@ -86,8 +98,12 @@ impl Explain {
                         say(format!("\n{}", tree.root().outline()));
                     }
                 }
-                Err(refusal) => refusals.push(format!("refused: {}", describe(refusal))),
+                Err(refusal) => {
+                    refusals.push(format!("refused: {}", describe(refusal, sql, &dry_run.database())));
+                    continue;
+                }
             }
+            who.follow(sql, &self.who);
         }
         if let Some(reason) = dry_run.offline() {
             note(format!(
@@ -106,7 +122,8 @@ impl Explain {
         let mut current = explained.steps.first().and_then(|first| first.sql.as_deref()).unwrap_or_default();
         for step in explained.steps.iter().skip(1) {
             say(format!("{}: {}", step.middleware, step.outcome()));
-            if let Some(refusal) = &step.refusal {
+            // One that stops the statement is shown at the end.
+            if let Some(refusal) = step.refusal.as_ref().filter(|_refusal| step.shadow) {
                 say(format!("  {} {}", refusal.code, refusal.message));
             }
             if let Some(sql) = &step.sql {

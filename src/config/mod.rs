@@ -189,6 +189,11 @@ impl Config {
         ruled.unwrap_or(self.pool.is_default)
     }
 
+    /// The server's settings that rules give such a client as its defaults, weakest first.
+    pub fn settings_for(&self, client: [&str; 3]) -> Vec<(String, String)> {
+        self.rules.iter().filter(|rule| rule.matches(client)).flat_map(Rule::settings).cloned().collect()
+    }
+
     /// The chain and the fixed context of a client.
     pub fn apply_rules(
         &self,

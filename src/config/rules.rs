@@ -1,4 +1,4 @@
-//! `[[rule]]`: a chain and a context for some clients.
+//! `[[rule]]`: a chain, a context and settings for some clients.
 
 use arelay_chain::host::{Operator, OperatorKind};
 use arelay_chain::{Chain, Link, Options, Refusal};
@@ -13,7 +13,23 @@ pub struct Rule {
     conditions: [Option<Vec<String>>; 3],
     operators: Vec<Operator>,
     context: Vec<(String, String)>,
+    settings: Vec<(String, String)>,
     pools: Option<bool>,
+}
+
+fn read_setting(name: &str, value: &str) -> Result<(String, String), String> {
+    let name = name.to_ascii_lowercase();
+    let is_plain = |character: char| character.is_alphanumeric() || matches!(character, '_' | '.');
+    if name.is_empty() || !name.chars().all(is_plain) || value.contains('\0') {
+        return Err("expected the name of one of the server's settings, and its value".to_owned());
+    }
+    if name.starts_with("arelay.") {
+        return Err("this is a context key; put it under context".to_owned());
+    }
+    if CONDITIONS.contains(&name.as_str()) || ["options", "replication"].contains(&name.as_str()) {
+        return Err("this is a part of the client's login, and a rule cannot give it".to_owned());
+    }
+    Ok((name, value.to_owned()))
 }
 
 impl Rule {
@@ -42,8 +58,13 @@ impl Rule {
             conditions: CONDITIONS.map(|key| options.list(key)),
             operators,
             context,
+            settings: options.map("settings", read_setting),
             pools: options.choice("pool", &POOL_MODES),
         }
+    }
+
+    pub fn settings(&self) -> &[(String, String)] {
+        &self.settings
     }
 
     /// Whether its clients share server connections, if it says.

@@ -174,11 +174,13 @@ impl Greeting {
         let full =
             || Refusal::new("53300", "sorry, too many clients already").hint("Raise connections in arelay's [limits].");
         self.seat = Some(self.proxy.clients.take(config.limits.connections).ok_or_else(full)?);
+        let names = [clipped(&user), clipped(&database)];
+        let application_name = startup.application_name(&config.upstream.startup);
+        startup.add_default_settings(&config.settings_for([names[0], names[1], &application_name]));
         let own_settings = startup.replayable_settings().filter(|_settings| config.pool.is_used);
         startup.add_defaults(&config.upstream.startup);
         let mut identity =
             Identity::new(config.clone(), &user, &database, self.address.clone(), startup.take_settings());
-        let names = [clipped(&user), clipped(&database)];
         let server = match own_settings.filter(|_settings| identity.is_pooled()) {
             None => self.authenticate(&startup, names).await?,
             Some(settings) => {

@@ -33,6 +33,8 @@ impl Pairs {
     }
 }
 
+const END_OF_DATA: &[u8] = br"\.";
+
 pub struct Filler {
     delimiter: u8,
     csv: Option<(u8, u8)>,
@@ -40,6 +42,7 @@ pub struct Filler {
     null: Vec<u8>,
     place: CopyPlace,
     value: Vec<u8>,
+    overwrites: bool,
     /// The column's name, until the header has gone by.
     header: Option<Vec<u8>>,
     line: Line,
@@ -80,6 +83,7 @@ impl Filler {
             null: encoding.encode_lossy(&format.null).into_owned(),
             place: fill.place,
             value: field(value),
+            overwrites: fill.overwrites,
             header: format.has_header.then(|| field(&fill.column)),
             line: Line::default(),
         }
@@ -109,7 +113,9 @@ impl Filler {
             if is_plain && byte == self.delimiter {
                 self.end_field(out);
                 out.push(byte);
-            } else if self.may_be_null() {
+            } else if self.overwrites && self.may_be_replaced() {
+                // The client's value goes nowhere.
+            } else if self.may_be_replaced() {
                 self.line.held.push(byte);
                 if !self.null.starts_with(&self.line.held) {
                     out.append(&mut self.line.held);
@@ -148,13 +154,18 @@ impl Filler {
         !line.in_quotes
     }
 
-    fn may_be_null(&self) -> bool {
+    fn may_be_replaced(&self) -> bool {
         self.place == CopyPlace::Given(self.line.field) && !self.line.is_not_null && self.header.is_none()
     }
 
     fn end_field(&mut self, out: &mut Vec<u8>) {
-        if self.may_be_null() {
-            out.extend_from_slice(if self.line.held == self.null { &self.value } else { &self.line.held });
+        if self.may_be_replaced() {
+            out.extend_from_slice(match self.overwrites {
+                true if self.line.start == END_OF_DATA => END_OF_DATA,
+                true => &self.value,
+                false if self.line.held == self.null => &self.value,
+                false => &self.line.held,
+            });
         }
         self.line.field += 1;
     }
@@ -162,7 +173,7 @@ impl Filler {
     fn end_line(&mut self, out: &mut Vec<u8>) {
         self.end_field(out);
         let header = self.header.take();
-        if self.adds_column() && self.line.start != br"\." {
+        if self.adds_column() && self.line.start != END_OF_DATA {
             out.push(self.delimiter);
             out.extend_from_slice(header.as_ref().unwrap_or(&self.value));
         }

@@ -82,6 +82,24 @@ impl Startup {
         }
     }
 
+    /// Adds settings that all of its own beat.
+    pub fn add_default_settings(&mut self, settings: &[(String, String)]) {
+        let option =
+            |(name, value): &(String, String)| [b"-c ".to_vec(), escape(format!("{name}={value}").into())].concat();
+        let options: Vec<_> = settings.iter().map(option).collect();
+        if !options.is_empty() {
+            self.add_defaults(&[("options", String::from_utf8_lossy(&options.join(&b' ')).into_owned())]);
+        }
+    }
+
+    /// The name that rules go by, where `defaults` may give one.
+    pub fn application_name(&self, defaults: &[(&str, String)]) -> String {
+        let mut whole = self.clone();
+        whole.add_defaults(defaults);
+        let named = whole.take_settings().into_iter().rfind(|(name, _)| name == "application_name");
+        named.map(|(_, value)| value).unwrap_or_default()
+    }
+
     /// The last value counts, as at the server.
     pub fn get(&self, name: &str) -> Option<String> {
         let (_, value) = self.parameters.iter().rfind(|(found, _)| found == name.as_bytes())?;

@@ -1,7 +1,8 @@
 //! `associations`, `auxiliary`, `virtual_columns` and `upsert`, beside the SQL that a person would write.
 //! Both go through `soft_delete` and `tenant`, in both protocols.
 
-use crate::support::{BLOG, Database, Proxy};
+use crate::support::wire::*;
+use crate::support::{BLOG, Database, Proxy, is_known_to_server};
 
 const SCHEMA: &str = "ALTER TABLE posts ADD FOREIGN KEY (author_id) REFERENCES authors; ALTER TABLE comments ADD FOREIGN KEY (post_id) REFERENCES posts;
     ALTER TABLE tags ADD updated_at timestamptz;
@@ -168,7 +169,11 @@ fn options_of_belongs_to_many() {
     );
     case.same("INSERT INTO posts (id) VALUES (9) RETURNING *", "INSERT INTO posts (id, tag_ids) VALUES (9, '{3}') RETURNING *; UPDATE tags SET updated_at = now() WHERE id = 3");
     case.refused("INSERT INTO posts (id) VALUES (1)", "23505");
-    case.refused("WITH gone AS (DELETE FROM tags) SELECT", "0A000");
+    case.same(
+        "WITH gone AS (DELETE FROM tags) SELECT",
+        "WITH gone AS (DELETE FROM tags) SELECT; UPDATE posts SET tag_ids = '{}'",
+    );
+    case.refused("TRUNCATE tags", "0A000");
 
     let case = Case::new(
         "associations",
@@ -230,19 +235,9 @@ fn auxiliary() {
         &["1", "t", "1"],
         "SELECT 2 AS id",
     );
-    let bound_null = [
-        crate::support::wire::parse("", "SELECT count(*) FROM recent_posts(min_score => $1)"),
-        crate::support::wire::bind_raw("", "", &[], &[None], &[]),
-    ];
-    assert_eq!(
-        case.proxy
-            .connect()
-            .exchange(
-                &[bound_null.concat(), crate::support::wire::execute("", 0), crate::support::wire::sync()].concat()
-            )
-            .rows(),
-        ["3"]
-    );
+    let bound_null =
+        [parse("", "SELECT count(*) FROM recent_posts(min_score => $1)"), bind_raw("", "", &[], &[None], &[])];
+    assert_eq!(case.proxy.connect().exchange(&[bound_null.concat(), execute("", 0), sync()].concat()).rows(), ["3"]);
     case.refused("SELECT * FROM recent_posts(nothing => 1)", "22023");
 }
 
@@ -295,4 +290,154 @@ fn upsert() {
         "INSERT INTO tags VALUES (1, 'new') ON CONFLICT (id) DO UPDATE SET name = 'new'",
     );
     case.refused("INSERT INTO posts (id, score) VALUES (3, 9)", "42501");
+}
+
+#[test]
+fn ids_as_text_and_as_bound_arrays() {
+    let case = Case::new("associations", "[[middleware.associations.belongs_to_many]]\nfrom = 'posts.tag_ids'");
+    case.same(
+        "SELECT t.id FROM posts p JOIN tags t ON arelay.related(p, t)",
+        "SELECT t.id FROM posts JOIN tags t ON t.id = ANY (tag_ids)",
+    );
+    let [set, by_hand] = ["arelay.@", "'@'"].map(|value| format!("UPDATE posts SET tag_ids = {value} WHERE id = 1"));
+    for (call, ids) in [
+        ("add(tag_ids, '{3,4}')", "{1,2,3,4}"),
+        ("add(tag_ids, '3')", "{1,2,3}"),
+        ("add(tag_ids, 5, '{3, 4}', ARRAY[6])", "{1,2,5,3,4,6}"),
+        ("remove(tag_ids, '{2,9}')", "{1}"),
+        ("replace(tag_ids, '{}')", "{}"),
+    ] {
+        case.same(&set.replace('@', call), &by_hand.replace('@', ids));
+    }
+    case.same_bound(&set.replace('@', "add(tag_ids, $1)"), &["{3,4}"], &by_hand.replace('@', "{1,2,3,4}"));
+    let (mut client, add) = (case.proxy.connect(), set.replace('@', "add(tag_ids, $1)") + " RETURNING tag_ids");
+    client.exchange(&[parse("s", &add), describe('S', "s"), sync()].concat());
+    let lists = ["3", "{4,5}", "6", "{7}"].map(|value| client.prepared("s", &[value]).rows().concat());
+    assert_eq!(lists, ["{1,2,3}", "{1,2,3,4,5}", "{1,2,3,4,5,6}", "{1,2,3,4,5,6,7}"]);
+}
+
+#[test]
+fn lists_stay_true_on_every_path() {
+    let case = Case::new("associations", &format!("{TAGS}references = 'check'\non_target_delete = 'restrict'"));
+    for sql in [
+        "INSERT INTO posts (id, tag_ids) VALUES (9, '{1,9}')",
+        "UPDATE posts SET tag_ids = arelay.add(tag_ids, 9)",
+        "UPDATE posts SET tag_ids[1] = 9",
+        "INSERT INTO posts (id) VALUES (1) ON CONFLICT (id) DO UPDATE SET tag_ids = '{9}'",
+        "WITH w AS (UPDATE posts SET tag_ids = '{9}') SELECT",
+        "WITH w AS (DELETE FROM tags) SELECT",
+        "UPDATE tags SET id = 9 WHERE id = 2",
+        "UPDATE tags t SET (id, name) = (SELECT t.id + 10, 'x')",
+        "INSERT INTO tags VALUES (2) ON CONFLICT (id) DO UPDATE SET id = 9",
+        "MERGE INTO tags USING (SELECT) s ON id = 2 WHEN MATCHED THEN UPDATE SET id = 9",
+    ] {
+        if is_known_to_server(sql) {
+            case.refused(sql, "23503");
+        }
+    }
+    case.refused("MERGE INTO posts USING (SELECT) s ON true WHEN MATCHED THEN UPDATE SET tag_ids = '{9}'", "0A000");
+    for sql in [
+        "INSERT INTO posts (id, tag_ids) VALUES (9, '{3,1}'), (10, '{}') RETURNING id",
+        "UPDATE tags SET id = 9 WHERE id = 3",
+        "UPDATE tags SET id = id, name = 'same'",
+        "WITH w AS (DELETE FROM tags WHERE id = 3 RETURNING name) TABLE w",
+    ] {
+        case.same(sql, sql);
+    }
+
+    let case = Case::new("associations", &format!("{TAGS}required = true\non_target_delete = 'nullify'"));
+    case.refused("DELETE FROM tags WHERE id = 2", "23502");
+    case.refused("WITH w AS (UPDATE posts SET tag_ids = '{}') SELECT", "23502");
+    case.same(
+        "DELETE FROM tags WHERE id = 1",
+        "DELETE FROM tags WHERE id = 1; UPDATE posts SET tag_ids = '{2}' WHERE id = 1",
+    );
+}
+
+#[test]
+fn removed_targets_and_a_default_in_sql() {
+    let default = "default_sql = \"ARRAY(SELECT id FROM tags WHERE id > :context.tenant_id ORDER BY id)\"";
+    let case =
+        Case::new("associations", &format!("{TAGS}on_remove = 'delete'\non_target_delete = 'nullify'\n{default}"));
+    case.same(
+        "UPDATE posts SET tag_ids = arelay.remove(tag_ids, 2, 3) WHERE id = 1 RETURNING id",
+        "UPDATE posts SET tag_ids = '{1}' WHERE id = 1 RETURNING id; DELETE FROM tags WHERE id = 2; UPDATE posts SET tag_ids = '{}' WHERE id = 2",
+    );
+    case.same(
+        "UPDATE posts p SET tag_ids = arelay.clear(tag_ids)",
+        "UPDATE posts SET tag_ids = '{}'; DELETE FROM tags WHERE id < 3",
+    );
+    let moved = "UPDATE posts SET tag_ids = CASE id WHEN 1 THEN '{2}' ELSE '{1}'::bigint[] END WHERE id < 3";
+    case.same(moved, moved);
+    case.same("INSERT INTO posts (id) VALUES (9)", "INSERT INTO posts (id, tag_ids) VALUES (9, '{2,3}')");
+    case.refused("UPDATE posts SET id = 9, tag_ids = '{}' WHERE id = 1", "0A000");
+}
+
+#[test]
+fn attached_by_keys_that_are_implied_or_joined() {
+    let case = Case::new(
+        "auxiliary",
+        "[middleware.auxiliary.statements]
+        busy.query = 'SELECT count(*) AS n FROM comments GROUP BY post_id'
+        busy.attach = { table = 'posts', columns = { replies = 'coalesce(n, 0)', latest = 'max(comments.id)' } }
+        writer.query = 'SELECT name FROM authors'
+        writer.attach = { table = 'posts', columns = { writer_name = 'upper(name)' } }
+        heard.query = 'SELECT count(*) AS n FROM comments JOIN posts p ON p.id = post_id GROUP BY p.author_id'
+        heard.attach = { table = 'authors', columns = { heard_count = 'n' } }
+        read.query = 'SELECT count(*) AS n FROM comments JOIN posts p ON p.id = post_id GROUP BY p.author_id'
+        read.attach = { table = 'comments', keys = { 'posts.author_id' = 'p.author_id' }, columns = { of_author = 'n' } }
+        pictures.query = 'SELECT * FROM images'
+        pictures.attach = { table = 'posts', polymorphic = { column = 'owner_type', value = 'Post' }, columns = { picture = 'id' } }",
+    );
+    let own = "FROM comments WHERE post_id = p.id";
+    case.same(
+        "SELECT id, replies, latest FROM posts p",
+        &format!("SELECT id, (SELECT count(*) {own}) AS replies, (SELECT max(id) {own}) AS latest FROM posts p"),
+    );
+    case.same("UPDATE posts SET score = replies", &format!("UPDATE posts p SET score = (SELECT count(*) {own})"));
+    case.same(
+        "SELECT id, writer_name FROM posts",
+        "SELECT p.id, upper(name) AS writer_name FROM posts p LEFT JOIN authors a ON a.id = author_id",
+    );
+    case.same("SELECT id, heard_count FROM authors", "SELECT * FROM (VALUES (1, 1), (4, NULL)) v(id, heard_count)");
+    case.same("SELECT c.id, of_author FROM comments c, posts x WHERE x.id = post_id", "SELECT 1 AS id, 1 AS of_author");
+    case.refused("SELECT of_author FROM comments", "22023");
+    case.same("SELECT id, picture FROM posts", "SELECT id, CASE id WHEN 1 THEN 1 END AS picture FROM posts");
+}
+
+#[test]
+fn steps_that_join_and_flags() {
+    let case = Case::new(
+        "auxiliary",
+        "[middleware.auxiliary.statements.found]
+        query = 'SELECT posts.id FROM posts'
+        steps = [
+            { join = 'tags ON tags.id = ANY (tag_ids)', where = 'tags.id >= :tag' },
+            { when = 'written', join = 'JOIN authors a ON a.id = author_id' },
+            { when = 'second', where = 'posts.id = 2' },
+        ]",
+    );
+    let ids = |list: &str| format!("SELECT unnest('{{{list}}}'::int[]) AS id");
+    let mut client = case.proxy.connect();
+    for (name, value, expected) in [
+        ("tag", Some("1"), "1,1,2"),
+        ("tag", Some("3"), ""),
+        ("tag", None, "1,2,6"),
+        ("written", Some("t"), "1"),
+        ("written", Some("false"), "1,2,6"),
+        ("second", Some("true"), "2"),
+        ("second", Some("f"), "1,2,6"),
+        ("second", None, "1,2,6"),
+    ] {
+        let sql = format!("SELECT * FROM found({name} => $1)");
+        case.same(&sql.replace("$1", &value.map_or("NULL".to_owned(), |value| format!("'{value}'"))), &ids(expected));
+        let bound = [parse("", &sql), bind_raw("", "", &[], &[value.map(str::as_bytes)], &[]), execute("", 0), sync()];
+        let reply = client.exchange(&bound.concat());
+        assert_eq!(
+            (reply.field('M'), reply.sorted().join(",")),
+            (String::new(), expected.to_owned()),
+            "{name} {value:?}"
+        );
+    }
+    case.same("SELECT * FROM found(second => false)", &ids("1,2,6"));
 }

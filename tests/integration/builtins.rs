@@ -178,3 +178,12 @@ fn the_catalog_stays_quick_with_many_tables() {
     let counts = client.rows(&format!("BEGIN; TABLE t0_1; {touched}; TABLE t0_2; {touched}"));
     assert!(counts[1].parse::<i64>().unwrap() - counts[0].parse::<i64>().unwrap() < 500, "{counts:?}");
 }
+
+#[test]
+fn only_listed_tables_are_enumerated() {
+    let database = Database::new(BLOG);
+    let proxy = database.proxy("chain = ['ignored_columns']\nmiddleware.ignored_columns.enumerate = ['tags']");
+    let outcome = |table: &str| proxy.connect().rows(&format!("EXPLAIN (ARELAY) SELECT * FROM {table}")).pop().unwrap();
+    assert_eq!(outcome("tags"), "ignored_columns|changed|SELECT tags.id, tags.name FROM tags");
+    assert_eq!(outcome("posts"), "ignored_columns|unchanged|NULL");
+}

@@ -136,6 +136,7 @@ fn every_configuration_in_deploy_and_the_docs_loads() {
         ("users.txt", ""),
         ("fingerprints.txt", ""),
         ("by_id.lua", &script),
+        ("mine.lua", &script),
     ] {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
@@ -152,4 +153,62 @@ fn every_configuration_in_deploy_and_the_docs_loads() {
             .unwrap();
         assert!(checked.status.success(), "{config}\n{}", String::from_utf8_lossy(&checked.stderr));
     }
+}
+
+#[test]
+fn explain_says_what_is_wrong_once_and_follows_set() {
+    let (succeeded, text) = run("chain = ['tenant']", &["explain", "SET arelay.tenant_id = 4; TABLE posts"]);
+    assert!(succeeded && text.contains("posts.tenant_id = '4'"), "{text}");
+    let input = "SELECT set_config('arelay.tenant_id', '5', false); TABLE posts; RESET arelay.tenant_id; TABLE posts";
+    let (_, text) = run("chain = ['tenant']", &["explain", input]);
+    assert!(text.contains("posts.tenant_id = '5'") && text.matches("the context has no").count() == 1, "{text}");
+    let (_, text) = run("chain = ['tenant']", &["explain", "SELECT 'é',\n  é FORM posts"]);
+    assert!(text.contains("LINE 2:   é FORM posts\n                 ^"), "{text}");
+
+    let database = Database::new("SELECT");
+    let upstream = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
+    let (_, text) = run("chain = ['soft_delete']", &["explain", "--upstream", &upstream, "TABLE posts"]);
+    assert!(text.contains(&format!("\"posts\" does not exist in the database \"{}\"", database.name)), "{text}");
+}
+
+#[test]
+fn mistakes_of_an_author() {
+    let database = Database::new(BLOG);
+    let upstream = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
+    for (config, words) in [
+        ("middleware.r = { type = 'rewrite', match = 'SELECT * FROM :t', refuse = 'no' }", ":t cannot stand there"),
+        ("middleware.stamp = {}", "give insert or update"),
+        ("middleware.stamp.insert.title = 'api'", "text needs quotes"),
+        ("middleware.stamp.insert.title = ':user_id'", "did you mean :context.user_id?"),
+        ("middleware.stamp.update.titel = '1'", "did you mean \"title\"?"),
+        ("middleware.stamp.update.score = 'scor + 1'", "did you mean \"score\"?"),
+        ("middleware.stamp = { tables = ['posts', 'tags'], update.score = '1' }", "no column tags.score"),
+        ("middleware.rename_column.columns.'posts.name' = 'titel'", "did you mean \"title\"?"),
+        ("middleware.rename_column.columns.'post.name' = 'title'", "did you mean \"posts\"?"),
+        ("rule = [{ settings = { arelay.tenant_id = '1' } }]", "put it under context"),
+        ("middleware.associations.belongs_to_many = [{ from = 'tags.id', to = 'posts.tag_ids' }]", "must be an array"),
+        ("middleware.associations.belongs_to_many = [{ from = 'posts.tags' }]", "give to"),
+        ("middleware.auxiliary.statements.a.query = 'TABLE coments'", "did you mean \"comments\"?"),
+        ("middleware.auxiliary.statements.a = { query = 'TABLE tags', steps = [{ join = 'posts' }] }", "syntax error"),
+        (
+            "middleware.auxiliary.statements.a = { query = 'TABLE tags', attach = { table = 'posts', columns = ['name'] } }",
+            "no foreign key joins posts",
+        ),
+    ] {
+        let (succeeded, text) = run(format!("\n{config}"), &["check", "--upstream", &upstream]);
+        assert!(!succeeded && text.contains("arelay.toml:2: ") && text.contains(words), "{config}: {text}");
+    }
+
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("arelay.toml"), "").unwrap();
+    let test = |cases: &str| {
+        std::fs::write(folder.path().join("cases.sql"), format!("{cases}\n-- unchanged\nSELECT 1;")).unwrap();
+        let done = arelay().current_dir(&folder).args(["test", "cases.sql", "--upstream", &upstream]).output().unwrap();
+        String::from_utf8(done.stderr).unwrap()
+    };
+    assert!(
+        test("-- a title\n-- contxt: a=1")
+            .contains("cases.sql:2: unknown directive \"contxt\"; did you mean \"context\"?")
+    );
+    assert_eq!(test("-- users: they are left alone"), "");
 }

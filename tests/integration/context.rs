@@ -238,3 +238,28 @@ fn the_log_shows_what_happened_and_no_secrets() {
     proxy.connect().ok("SELECT 1");
     assert!(!proxy.log().contains("SELECT"));
 }
+
+#[test]
+fn a_rules_settings_are_a_sessions_defaults() {
+    let database = Database::new(BLOG);
+    let rules = "[[rule]]\nsettings = { work_mem = '5MB', app.key = 'a b\\c' }
+        [[rule]]\napplication_name = 'reports'\nsettings = { work_mem = '6MB', statement_timeout = 5000 }";
+    let pools = ["", "[pool]\nmode = 'transaction'\nsize = 1\n"];
+    for pool in pools.into_iter().take(if crate::support::has_pool() { 1 } else { 2 }) {
+        let proxy = database.proxy(&format!("{pool}{rules}"));
+        let shown =
+            "SELECT current_setting('work_mem'), current_setting('statement_timeout'), current_setting('app.key')";
+        let mut reports = proxy.connect_with(&[("options", "-c application_name=reports")]);
+        let mut own = proxy.connect_with(&[("application_name", "reports"), ("options", "-c work_mem=7MB")]);
+        assert_eq!(proxy.connect().value(shown), r"5MB|0|a b\c");
+        assert_eq!([reports.value(shown), own.value(shown)], [r"6MB|5s|a b\c", r"7MB|5s|a b\c"]);
+        for reset in ["RESET statement_timeout", "RESET ALL", "DISCARD ALL", "SET statement_timeout TO DEFAULT"] {
+            reports.ok("SET statement_timeout = '9s'");
+            assert_eq!([reports.value(shown), proxy.connect().value(shown)], [r"6MB|9s|a b\c", r"5MB|0|a b\c"]);
+            reports.ok(reset);
+            assert_eq!(reports.value(shown), r"6MB|5s|a b\c", "{reset}");
+        }
+        let wrong = database.proxy(&format!("{pool}[[rule]]\nsettings = {{ work_mem = 'much' }}"));
+        assert!(wrong.try_connect(&[]).err().unwrap().field('M').contains("work_mem"));
+    }
+}

@@ -57,12 +57,12 @@ pub use details::{
     ColumnDetails, Details, KeyAction, Reference, Rule, RuleEvent, TypeCategory, UniqueKey, ViewDetails,
 };
 pub use dialect::{Dialect, Letters, Respelled};
-pub use edit::{CopyFormat, CopyPlace, Edits, Written, WrittenRow};
+pub use edit::{CopyFormat, CopyPlace, Edits, Presumed, Written, WrittenRow};
 pub use error::{Error, Result};
 pub use lexer::{Lexer, Token, TokenKind};
 pub use literal::{Literal, quote_identifier, quote_literal, watch_literals};
 pub use names::scope::SYSTEM_COLUMNS;
-pub use names::{Call, ColumnUse, Names, Refers, Role, StarUse, TableUse};
+pub use names::{Call, ColumnUse, Names, Refers, Renaming, Role, StarUse, TableUse, WriteForm, WriteKind, WriteUse};
 pub use parser::{STACK_BYTES, Strings, fingerprint};
 pub use pattern::{Captures, Pattern};
 pub use print::{Mark, Printed};

@@ -55,6 +55,8 @@ pub struct Counts {
     pub items: u32,
     pub defaults: u32,
     pub nulls: u32,
+    /// Whether its list has a parameter, in this column or another.
+    pub has_parameters: bool,
 }
 
 /// What a rewrite may ask of a column without looking at its items.
@@ -62,6 +64,7 @@ pub struct Counts {
 pub enum Question {
     IsDefault,
     IsNull,
+    HasParameters,
     HasMoreThan(usize),
 }
 
@@ -71,7 +74,8 @@ impl Question {
         match self {
             Self::IsDefault => 0,
             Self::IsNull => 1,
-            Self::HasMoreThan(count) => count.saturating_add(2),
+            Self::HasParameters => 2,
+            Self::HasMoreThan(count) => count.saturating_add(3),
         }
     }
 }
@@ -83,6 +87,7 @@ impl Counts {
         match question {
             Question::IsDefault => of_all(self.defaults),
             Question::IsNull => of_all(self.nulls),
+            Question::HasParameters => Some(self.has_parameters),
             Question::HasMoreThan(count) => Some(self.items as usize > count),
         }
     }

@@ -64,6 +64,21 @@ fn list_gap<'a>(gaps: &'a [Gap], item: &pg::Node) -> Option<&'a str> {
     }
 }
 
+/// The parser saw a parameter where the text has a gap.
+fn in_own_words(error: Error, gaps: &[Gap]) -> Error {
+    let Error::Syntax { message, .. } = &error else { return error };
+    let is_meant = |index: &usize| message.contains(&format!("\"${}\"", FIRST_GAP + index));
+    let name = match (0..gaps.len()).find(is_meant).and_then(|index| gaps.get(index)) {
+        Some(Gap::One(name)) => format!(":{name}"),
+        Some(Gap::Many(name)) => format!(":{name}..."),
+        Some(Gap::Outside(key)) => format!(":context.{key}"),
+        None => return error,
+    };
+    Error::syntax(format!(
+        "{name} cannot stand there: a gap stands for a value, so write out the names of tables and columns"
+    ))
+}
+
 impl Pattern {
     pub fn parse(text: &str) -> Result<Self> {
         let (mut sql, mut gaps, mut copied) = (String::new(), Vec::new(), 0);
@@ -103,7 +118,8 @@ impl Pattern {
                     other
                 }
             })
-        })?;
+        });
+        let node = node.map_err(|error| in_own_words(error, &gaps))?;
         let pattern = Self { node, gaps };
         // A trial shows whether each gap stands where something can be put.
         let mut trial = Captures::default();

@@ -14,9 +14,11 @@ mod lua;
 mod mask;
 mod policy;
 mod prefix_schema;
+mod rename_column;
 mod replace_table;
 mod rewrite;
 mod soft_delete;
+mod stamp;
 mod tenant;
 mod upsert;
 mod virtual_columns;
@@ -41,9 +43,11 @@ pub fn registry() -> Registry {
         .register("lua", lua::Script::new)
         .register("mask", mask::Mask::new)
         .register("prefix_schema", prefix_schema::PrefixSchema::new)
+        .register("rename_column", rename_column::RenameColumn::new)
         .register("replace_table", replace_table::ReplaceTable::new)
         .register("rewrite", rewrite::Rewrite::new)
         .register("soft_delete", soft_delete::SoftDelete::new)
+        .register("stamp", stamp::Stamp::new)
         .register("tenant", tenant::Tenant::new)
         .register("upsert", upsert::Upsert::new)
         .register("virtual_columns", virtual_columns::VirtualColumns::new)

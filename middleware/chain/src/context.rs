@@ -1,12 +1,12 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use arelay_arel::{CopyFormat, CopyPlace, Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
+use arelay_arel::{Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
 
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
 use crate::request::parse_as_scanned;
-use crate::{Chain, CopyFill, Link, Operand, Plan, Refusal, RowCap, Source};
+use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source};
 
 /// The keys that the proxy sets, and nobody else can.
 pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
@@ -119,14 +119,6 @@ impl<'a> Context<'a> {
             slot.alternative = Some(other.to_owned());
         }
         [hole, self.value(other)]
-    }
-
-    /// Has the proxy put a key's value into COPY's data. The format and the place come from
-    /// [`arelay_arel::Edits::copy_column`].
-    pub fn fill_copied(&mut self, column: &str, (format, place): (CopyFormat, CopyPlace), key: &str) {
-        self.require(key);
-        let value = Operand::Slot(self.plan.slots.len() - 1);
-        self.plan.copy_fills.push(CopyFill { column: column.to_owned(), format, place, value });
     }
 
     /// The value that an [`Expr::hole`] stands for, for [`Expr::fill_holes`]. SQL that is printed
@@ -257,6 +249,12 @@ impl<'a> Context<'a> {
         let slot = Expr::hole_at(location).map(Operand::Slot);
         slot.or_else(|| self.source.scan.literal_at(location).map(Operand::Literal))
             .or_else(|| node.literal().map(Operand::Constant))
+    }
+
+    /// Says that a parameter which the server takes for one value may also be bound to the text of an array.
+    /// `array_type` is the oid that it is then declared with.
+    pub fn accept_array(&mut self, parameter: usize, array_type: u32) {
+        self.plan.array_parameters.push((parameter, array_type));
     }
 
     /// Takes the last column with this name out of the result. Observers still see it.

@@ -9,13 +9,14 @@ pub use crate::catalog::{
 pub use crate::chain::Counters;
 pub use crate::comment::comment_pairs;
 pub use crate::context::READ_ONLY_KEYS;
+pub use crate::copied::CopyFill;
 pub use crate::effects::{Assignment, Effects, SchemaChange};
 pub use crate::inspection::{Flaw, Survey, Unread};
 pub use crate::log_queue::{dropped_log_lines, flush_log};
 pub use crate::operator::{Operator, OperatorKind};
 pub use crate::options::{Document, Fault};
 pub use crate::outline::{OutlinedStep, outline};
-pub use crate::plan::{CopyFill, Finding, PathForNames, Plan, Rendering, RowCap};
+pub use crate::plan::{Finding, PathForNames, Plan, Rendering, RowCap};
 pub use crate::refusal::readable;
 pub use crate::request::{Limits, Request, check_syntax};
 pub use crate::run::{Step, guarded};

@@ -26,6 +26,7 @@ mod catalog;
 mod chain;
 mod comment;
 mod context;
+mod copied;
 mod effects;
 mod execution;
 pub mod host;
@@ -43,6 +44,7 @@ mod registry;
 mod request;
 mod run;
 mod scan;
+mod sequel;
 mod server_error;
 mod shapes;
 mod template;
@@ -66,6 +68,7 @@ pub use redact::{redact, redact_into, redact_message};
 pub use refusal::Refusal;
 pub use registry::Registry;
 pub use scan::Source;
+pub use sequel::Sequel;
 pub use server_error::ServerError;
 pub use value::{Field, Row, Rows, types};
 
@@ -76,4 +79,4 @@ pub use host::{
     OperatorKind, Plan, READ_ONLY_KEYS, Request, Scan, SchemaChange, Shapes, Step, View, Wanted, comment_pairs,
     guarded, step_aside_with,
 };
-use host::{CopyFill, Flaw, RowCap, Survey};
+use host::{Flaw, RowCap, Survey};

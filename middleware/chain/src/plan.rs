@@ -3,9 +3,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arelay_arel::{CopyFormat, CopyPlace, CursorUse, Literal};
+use arelay_arel::{CursorUse, Literal};
 
 use crate::catalog::Basis;
+use crate::copied::CopyFill;
 use crate::outline::OutlinedStep;
 use crate::template::{Holes, Template};
 use crate::traces::Traces;
@@ -35,6 +36,7 @@ pub struct Plan {
     pub(crate) cap: Option<Arc<RowCap>>,
     pub(crate) cursor: Option<CursorUse>,
     pub(crate) copy_fills: Vec<CopyFill>,
+    pub(crate) array_parameters: Vec<(usize, u32)>,
     /// It was made with stand-ins for the statement's lists.
     pub(crate) is_folded: bool,
     /// It only says that a plan must be made with the whole lists.
@@ -57,15 +59,6 @@ pub struct PathForNames {
 pub struct Rendering {
     values: Vec<(String, String)>,
     holes: Holes,
-}
-
-/// A value that the proxy puts into each line of COPY data that lacks it, or has a null for it.
-#[derive(Clone, Debug)]
-pub struct CopyFill {
-    pub column: String,
-    pub format: CopyFormat,
-    pub place: CopyPlace,
-    pub value: Operand,
 }
 
 /// A limit that a middleware has put on a result.
@@ -206,6 +199,11 @@ impl Plan {
 
     pub fn copy_fills(&self) -> &[CopyFill] {
         &self.copy_fills
+    }
+
+    /// Each number with its type. See [`crate::Context::accept_array`].
+    pub fn array_parameters(&self) -> &[(usize, u32)] {
+        &self.array_parameters
     }
 
     pub fn changes_text(&self) -> bool {

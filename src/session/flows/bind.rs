@@ -66,6 +66,9 @@ impl Session {
         {
             check_count(bind, prepared.types().len(), &name)?;
         }
+        if body.is_some() {
+            self.declare_arrays(&name, bind);
+        }
         let is_small = body.is_some_and(|body| body.len() <= 16 << 10);
         let mut rewritten = if is_small && self.may_defer(&name) { self.defer(&name).await? } else { None };
         if rewritten.is_none() {
@@ -98,6 +101,33 @@ impl Session {
         let body = if is_read { body.map(<[u8]>::to_vec) } else { None };
         let portal = Portal::new(prepared, inner, body, self.server.owed().current_batch());
         Ok(Accepted { additions, portal: Some(portal) })
+    }
+
+    /// Has the statement prepared again if a parameter that may be one value or an array is now the other.
+    #[inline]
+    fn declare_arrays(&mut self, name: &str, bind: &Bind) {
+        let Some(prepared) = self.statements.get(name) else { return };
+        let flexible = prepared.rewritten().plan.array_parameters();
+        if flexible.is_empty() {
+            return;
+        }
+        let mut types = prepared.types().to_vec();
+        types.resize(types.len().max(bind.count), 0);
+        for (index, value) in bind.values().enumerate().filter(|(index, _)| bind.format(*index) == 0) {
+            let array_type = flexible.iter().find(|(number, _)| *number == index + 1).map(|(_, oid)| *oid);
+            match (value.and_then(<[u8]>::first), array_type, types.get_mut(index)) {
+                (Some(b'{'), Some(array_type), Some(declared)) => *declared = array_type,
+                (Some(first), Some(array_type), Some(declared)) if *declared == array_type && *first != b'[' => {
+                    *declared = 0;
+                }
+                _ => {}
+            }
+        }
+        let has_changed = types.iter().enumerate().any(|(at, new)| prepared.types().get(at).unwrap_or(&0) != new);
+        if let Some(prepared) = self.statements.get_mut(name).filter(|_prepared| has_changed) {
+            prepared.describe_parameters(&types);
+            self.server.copies_mut().forget(name);
+        }
     }
 
     /// Names the portal of a Bind that is being sent.

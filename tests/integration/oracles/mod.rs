@@ -1,12 +1,14 @@
 //! Generated statements on generated schemas. Each policy is held against what the server does without the
-//! proxy: row-level security, a table that holds the masks, real deletes, or a `search_path`.
+//! proxy: row-level security, a table that holds the masks, real deletes, a trigger, or a `search_path`.
 
 mod expand_views;
 mod follow;
 mod layout;
 mod mask;
 mod prefix_schema;
+mod rename_column;
 mod soft_delete;
+mod stamp;
 mod tenant;
 mod tenant_options;
 

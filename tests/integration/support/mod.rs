@@ -15,7 +15,7 @@ pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
 pub use self::process::{Daemon, free_port, output, signal, unprivileged};
 pub use self::proxy::{Proxy, arelay, has_pool};
 pub use self::relay::{Relay, is_cut};
-pub use self::trial::in_both_protocols;
+pub use self::trial::{Trial, in_both_protocols};
 pub use self::wire::{Reply, Wire};
 
 pub const BLOG: &str = include_str!("../../cases/blog.sql");

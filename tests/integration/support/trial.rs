@@ -44,6 +44,19 @@ impl Trial {
         reply
     }
 
+    /// Runs a COPY FROM STDIN with this data, unless it fails at once.
+    pub fn copy(&mut self, sql: &str, data: &str) -> Reply {
+        let start = [parse("", sql), bind("", "", &[]), execute("", 0), flush()].concat();
+        self.client.send(&if self.extended { start } else { query(sql) });
+        let mut reply = self.client.until(b"GE");
+        if reply.code().is_empty() {
+            self.client.send(&[message(b'd', data.as_bytes()), message(b'c', b"")].concat());
+        }
+        let rest = self.client.exchange(&if self.extended { sync() } else { Vec::new() });
+        reply.0.extend(rest.0);
+        reply
+    }
+
     /// The rows in their order, joined by commas.
     #[track_caller]
     pub fn value(&mut self, sql: &str) -> String {

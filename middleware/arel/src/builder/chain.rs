@@ -43,6 +43,11 @@ pub trait QueryBuilder: Sized {
         self.with_query(change(self.query().clone()))
     }
 
+    /// As [`QueryBuilder::step`], for a change that can fail.
+    fn try_step<E>(&self, change: impl FnOnce(Select) -> Result<Select, E>) -> Result<Self, E> {
+        change(self.query().clone()).map(|query| self.with_query(query))
+    }
+
     /// As [`QueryBuilder::step`], but an absent argument changes nothing.
     fn step_with<T>(&self, argument: Option<T>, change: impl FnOnce(Select, T) -> Select) -> Self {
         self.step(|query| match argument {

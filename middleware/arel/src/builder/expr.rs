@@ -2,7 +2,7 @@ use pg_query::protobuf::{self as pg, a_const::Val};
 
 use super::select::projection;
 use crate::lists::{self, Question};
-use crate::names::{CHECK, REAL};
+use crate::names::{CHECK, REAL, RENEWED};
 use crate::tree::{self, Child, Same, Tree, boxed, word};
 use crate::{Column, Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
 
@@ -35,8 +35,11 @@ impl Expr {
         Self::wrap(pg::AConst { isnull: value.is_none(), val: value, location })
     }
 
-    /// Raw SQL. It is parsed, and must be one expression and nothing more.
+    /// Raw SQL. It is parsed, and must be one expression or `*`, and nothing more.
     pub fn sql(sql: &str) -> Result<Self> {
+        if sql.trim() == "*" {
+            return Ok(Self::star());
+        }
         let parsed = parser::parse_clause("SELECT WHERE", sql, |select| select.where_clause.take())?;
         Self::from_slot(parsed).ok_or_else(|| Error::syntax("expected an expression"))
     }
@@ -82,7 +85,7 @@ impl Expr {
 
     /// The slot of the hole that has this location.
     pub fn hole_at(location: i32) -> Option<usize> {
-        if location > CHECK { usize::try_from(-2 - i64::from(location)).ok() } else { None }
+        if location > RENEWED { usize::try_from(-2 - i64::from(location)).ok() } else { None }
     }
 
     /// Puts a constant in the place of each [`Expr::hole`]. `value` gets its slot, and None is a null.
@@ -180,6 +183,17 @@ impl Expr {
     pub fn is_default(&self) -> bool {
         lists::ask_stand_in(&self.0, Question::IsDefault)
             .unwrap_or_else(|| tree::get::<pg::SetToDefault>(&self.0).is_some())
+    }
+
+    /// Whether it has a parameter of the client's in it, or is a stand-in whose list has one.
+    pub fn has_parameters(&self) -> bool {
+        let mut found = false;
+        tree::walk(&*self.0, &mut |tree| {
+            if tree.get::<pg::ParamRef>().is_some() {
+                found |= lists::ask_stand_in(&tree.to_node(), Question::HasParameters).unwrap_or(true);
+            }
+        });
+        found
     }
 
     /// Whether this is a parameter, a string or `NULL`, whose type comes from its place.
@@ -322,9 +336,22 @@ impl From<&str> for Expr {
     }
 }
 
-impl From<&Expr> for Expr {
-    fn from(value: &Expr) -> Self {
-        value.clone()
+/// A borrowed value converts as the value does, so that a list can be given as `&vec` or as a slice.
+macro_rules! borrowed {
+    ($($type:ty),*) => {$(
+        impl From<&$type> for Expr {
+            fn from(value: &$type) -> Self {
+                Clone::clone(value).into()
+            }
+        }
+    )*};
+}
+
+borrowed!(i16, i32, i64, u16, u32, u64, usize, f64, bool, String, &str, Expr);
+
+impl<T: Into<Expr> + Clone> From<&Option<T>> for Expr {
+    fn from(value: &Option<T>) -> Self {
+        value.clone().into()
     }
 }
 

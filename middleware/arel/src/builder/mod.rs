@@ -2,6 +2,7 @@
 
 mod association;
 mod chain;
+mod display;
 mod expr;
 pub mod functions;
 mod operators;

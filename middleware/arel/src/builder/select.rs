@@ -95,6 +95,8 @@ impl Select {
     }
 
     /// Adds to the select list. A lone `*` gives way.
+    ///
+    /// A string is a value here: `project(["id"])` selects `'id'`. [`Select::pluck`] takes names.
     pub fn project<T: Into<Projection>>(self, projections: impl IntoIterator<Item = T>) -> Self {
         self.with_plain(|select| {
             let first = tree::all::<pg::ResTarget>(&select.target_list).next().and_then(|target| target.val.as_deref());
@@ -106,6 +108,11 @@ impl Select {
             }
             select.target_list.extend(projections.map(|projection| projection.into().0));
         })
+    }
+
+    /// As [`Select::project`], for the columns with these names.
+    pub fn pluck<'a>(self, columns: impl IntoIterator<Item = &'a str>) -> Self {
+        self.project(columns.into_iter().map(Expr::column))
     }
 
     /// Adds a column after those that the query has, `*` included.

@@ -6,7 +6,7 @@ use pg_query::protobuf as pg;
 use super::predicates::and_into;
 use crate::names::REAL;
 use crate::tree::{self, Child, boxed, list, word};
-use crate::{Delete, Error, Expr, Insert, Projection, Result, Select, Statement, TableName, Update, parser};
+use crate::{Delete, Error, Expr, Insert, Ordering, Projection, Result, Select, Statement, TableName, Update, parser};
 
 /// A table, a view or a CTE, by name.
 #[derive(Clone, Debug)]
@@ -19,6 +19,15 @@ pub struct Table {
     renames: Vec<(String, String)>,
     is_real: bool,
     only: bool,
+}
+
+macro_rules! query_words {
+    ($($name:ident($argument:ty)),*) => {$(
+        #[doc = concat!("[`Table::select`], then [`Select::", stringify!($name), "`].")]
+        pub fn $name(&self, argument: $argument) -> Select {
+            self.select().$name(argument)
+        }
+    )*};
 }
 
 impl Table {
@@ -84,12 +93,25 @@ impl Table {
         Select::from_source(self)
     }
 
+    /// A string is a value here: `project(["id"])` selects `'id'`. [`Table::pluck`] takes names.
     pub fn project<T: Into<Projection>>(&self, projections: impl IntoIterator<Item = T>) -> Select {
         self.select().project(projections)
     }
 
-    pub fn where_(&self, predicate: Expr) -> Select {
-        self.select().where_(predicate)
+    /// Selects its columns with these names.
+    pub fn pluck<'a>(&self, columns: impl IntoIterator<Item = &'a str>) -> Select {
+        self.project(columns.into_iter().map(|name| self.col(name)))
+    }
+
+    query_words! {
+        where_(Expr), join(impl Into<Source>), left_join(impl Into<Source>), right_join(impl Into<Source>),
+        full_join(impl Into<Source>), cross_join(impl Into<Source>), group(impl Into<Expr>),
+        order(impl Into<Ordering>), take(impl Into<Expr>), skip(impl Into<Expr>)
+    }
+
+    /// The SQL of [`Table::select`].
+    pub fn to_sql(&self) -> Result<String> {
+        self.select().to_sql()
     }
 
     pub fn insert<'a>(&self, columns: impl IntoIterator<Item = &'a str>) -> Insert {
@@ -185,7 +207,8 @@ impl Source {
         }
     }
 
-    fn reference(&self) -> Option<&str> {
+    /// The name that its columns are qualified with.
+    pub fn reference(&self) -> Option<&str> {
         let node = crate::Node::root(&self.0);
         node.alias().or(node.name())
     }
@@ -201,6 +224,20 @@ impl Source {
     /// The table, if this is one.
     pub fn table(&self) -> Option<Table> {
         tree::get(&self.0).map(Table::of)
+    }
+
+    /// Its two sides, if it is a join that has no alias and is not NATURAL.
+    pub fn split(&self) -> Option<(Source, Join)> {
+        let mut join =
+            tree::get::<pg::JoinExpr>(&self.0).filter(|join| join.alias.is_none() && !join.is_natural)?.clone();
+        let kind = match join.jointype() {
+            pg::JoinType::JoinLeft => JoinKind::Left,
+            pg::JoinType::JoinRight => JoinKind::Right,
+            pg::JoinType::JoinFull => JoinKind::Full,
+            _ if join.quals.is_none() && join.using_clause.is_empty() => JoinKind::Cross,
+            _ => JoinKind::Inner,
+        };
+        Some((Self(*join.larg.take()?), Join { join, kind }))
     }
 
     pub fn join(self, join: Join) -> Self {
@@ -263,6 +300,20 @@ impl Join {
             join: pg::JoinExpr { jointype: jointype.into(), rarg: boxed(source.into().0), ..Default::default() },
             kind,
         }
+    }
+
+    pub fn kind(&self) -> JoinKind {
+        self.kind
+    }
+
+    /// What is joined.
+    pub fn source(&self) -> Option<Source> {
+        self.join.rarg.as_deref().cloned().map(Source)
+    }
+
+    /// Its ON.
+    pub fn condition(&self) -> Option<Expr> {
+        Expr::from_slot(self.join.quals.clone())
     }
 
     pub fn on(mut self, predicate: Expr) -> Self {

@@ -6,6 +6,7 @@ use super::expr::nodes;
 use super::functions::row;
 use super::predicates::and_into;
 use super::select::{is_star, projection};
+use crate::names::RENEWED;
 use crate::tree::{self, Child, boxed, list};
 use crate::{Cte, Error, Expr, Projection, Result, Select, Source, Table};
 
@@ -131,9 +132,10 @@ impl Insert {
         self.select(rows)
     }
 
-    /// An UPDATE of nothing yet, with the same table and the same RETURNING. With `only`, it leaves children out.
+    /// An UPDATE of nothing yet that stands for this INSERT, with the same table and the same RETURNING. With `only`,
+    /// it leaves children out.
     pub fn to_update(&self, only: bool) -> Update {
-        let relation = self.0.relation.clone().map(|table| pg::RangeVar { inh: !only, ..table });
+        let relation = self.0.relation.clone().map(|table| pg::RangeVar { inh: !only, location: RENEWED, ..table });
         let mut returning_clause = self.0.returning_clause.clone();
         // A bare star would cover what the UPDATE joins too.
         let returned = returning_clause.iter_mut().flat_map(|clause| tree::all_mut::<pg::ResTarget>(&mut clause.exprs));

@@ -3,14 +3,18 @@
 use pg_query::protobuf as pg;
 
 use super::Edits;
-use super::written::{RowChange, WrittenRow, assigned_twice, cannot_check};
+use super::written::{RowChange, WrittenRow, assigned_twice, cannot_check, merge_actions};
 use crate::builder::select::{is_star, projection};
 use crate::tree::{self, Tree, boxed};
-use crate::{Expr, Join, JoinKind, Result, Role, Select, Source, TableUse};
+use crate::{Error, Expr, Join, JoinKind, Result, Role, Select, Source, TableUse};
 
 struct Assigner<'a> {
     columns: Vec<String>,
     change: Box<RowChange<'a>>,
+    /// The one clause of a MERGE that is meant.
+    clause: Option<usize>,
+    /// `column = column`, for a list that loses all that it had.
+    filler: Option<pg::Node>,
     /// Starts the names of the subqueries that it makes.
     prefix: String,
 }
@@ -23,12 +27,26 @@ impl<'a> Edits<'a> {
         columns: &[&str],
         change: impl Fn(&mut WrittenRow) -> Result<()> + 'a,
     ) {
+        self.assigned_rows_of(table, None, columns, change);
+    }
+
+    pub(super) fn assigned_rows_of(
+        &mut self,
+        table: &TableUse,
+        clause: Option<usize>,
+        columns: &[&str],
+        change: impl Fn(&mut WrittenRow) -> Result<()> + 'a,
+    ) {
         if !matches!(table.role, Role::Insert | Role::Update | Role::Merge) {
             return;
         }
+        // An identity column, which cannot be set, mostly comes first.
+        let spare = table.relation.iter().flat_map(|relation| &relation.columns).rfind(|column| !column.generated);
         let assigner = Assigner {
             columns: columns.iter().map(|column| (*column).to_owned()).collect(),
             change: Box::new(change),
+            clause,
+            filler: spare.map(|column| projection(table.table().col(&column.name).real().into_node(), &column.name)),
             // Its subqueries show nothing but their own columns, so only the client's names could clash.
             prefix: self.unused_prefix(),
         };
@@ -41,9 +59,16 @@ struct Several {
     /// The place of its first column in the SET list.
     start: usize,
     values: Vec<Expr>,
-    /// The name and the query that the values come from, unless they stand in a row.
-    subquery: Option<(String, Select)>,
+    origin: Origin,
     is_changed: bool,
+}
+
+/// Where the values of several columns come from.
+enum Origin {
+    /// Without its items.
+    Row(pg::RowExpr),
+    /// With the name that it goes by.
+    Query(String, Box<Select>),
 }
 
 fn column_names(count: usize) -> Vec<String> {
@@ -59,7 +84,8 @@ impl Several {
             }
             Some(row) => {
                 let values = row.args.iter().cloned().map(Expr::wrap).collect();
-                return Some(Self { start, values, subquery: None, is_changed: false });
+                let origin = Origin::Row(pg::RowExpr { args: Vec::new(), ..row.clone() });
+                return Some(Self { start, values, origin, is_changed: false });
             }
             None => {
                 Select(tree::get::<pg::SelectStmt>(tree::get::<pg::SubLink>(source)?.subselect.as_deref()?)?.clone())
@@ -67,34 +93,46 @@ impl Several {
         };
         let name = format!("{prefix}_{start}");
         let values = column_names(count).iter().map(|column| Expr::path([&name, column])).collect();
-        Some(Self { start, values, subquery: Some((name, query)), is_changed: false })
+        Some(Self { start, values, origin: Origin::Query(name, Box::new(query)), is_changed: false })
     }
 
     fn holds(&self, place: usize) -> bool {
         (self.start..self.start + self.values.len()).contains(&place)
     }
 
-    fn write(self, list: &mut [pg::Node]) {
-        let count = self.values.len();
-        let first = tree::all_mut::<pg::ResTarget>(list).nth(self.start).and_then(|first| first.val.as_deref_mut());
-        let Some(first) = first.and_then(tree::get_mut::<pg::MultiAssignRef>) else { return };
-        let values: Vec<_> = self.values.into_iter().map(Expr::into_node).collect();
-        let Some((name, query)) = self.subquery else {
-            if let Some(row) = first.source.as_deref_mut().and_then(tree::get_mut::<pg::RowExpr>) {
-                row.args = values;
+    /// Puts its source and its numbering into the columns that are not among the `removed` places.
+    fn write(self, list: &mut [pg::Node], removed: &[usize]) {
+        let kept: Vec<_> = (self.start..self.start + self.values.len()).filter(|at| !removed.contains(at)).collect();
+        let values = kept.iter().map(|place| self.values[place - self.start].clone()).collect();
+        let mut source = self.source(values).slot();
+        for (colno, place) in (1..).zip(&kept) {
+            if let Some(target) = list.get_mut(*place).and_then(tree::get_mut::<pg::ResTarget>) {
+                target.val = boxed(pg::MultiAssignRef { source: source.take(), colno, ncolumns: kept.len() as i32 });
             }
-            return;
+        }
+    }
+
+    fn source(self, values: Vec<Expr>) -> Expr {
+        let count = self.values.len();
+        let (name, query) = match self.origin {
+            Origin::Query(name, query) => (name, *query),
+            Origin::Row(mut row) => {
+                row.args = values.into_iter().map(Expr::into_node).collect();
+                if row.args.len() == 1 {
+                    row.set_row_format(pg::CoercionForm::CoerceExplicitCall);
+                }
+                return Expr::wrap(row);
+            }
         };
         // A query without rows sets nulls, and those must pass through the new values too.
         // The union makes the server count its columns.
-        let nothing = Select::new().project(values.iter().map(|_| Expr::null())).where_(false.into());
+        let nothing = Select::new().project(self.values.iter().map(|_| Expr::null())).where_(false.into());
         let query =
             if query.has_star() || query.projections().len() != count { query.union_all(nothing) } else { query };
         let rows = query.alias(&name).columns(column_names(count).iter().map(String::as_str));
         let one_row: Source = Select::new().alias(&format!("{name}_row"));
         let joined = one_row.join(Join::new(JoinKind::Left, rows).on(true.into()));
-        let source = Expr::from(Select::new().from(joined).project(values.into_iter().map(Expr::wrap)));
-        first.source = boxed(source.into_node());
+        Select::new().from(joined).project(values).into()
     }
 }
 
@@ -109,10 +147,8 @@ impl Assigner<'_> {
                 self.list(&mut conflict.target_list)?;
             }
         } else if let Some(merge) = tree.get_mut::<pg::MergeStmt>() {
-            for clause in tree::all_mut::<pg::MergeWhenClause>(&mut merge.merge_when_clauses) {
-                if clause.command_type() == pg::CmdType::CmdUpdate {
-                    self.list(&mut clause.target_list)?;
-                }
+            for clause in merge_actions(merge, pg::CmdType::CmdUpdate, self.clause) {
+                self.list(&mut clause.target_list)?;
             }
         }
         Ok(())
@@ -146,6 +182,8 @@ impl Assigner<'_> {
             });
         }
         (self.change)(&mut row)?;
+        let removed = row.cells.iter().zip(&places).filter(|(cell, _)| cell.is_removed);
+        let removed: Vec<_> = removed.filter_map(|(_, place)| *place).collect();
         for (cell, place) in row.cells.into_iter().zip(places).filter(|(cell, _)| cell.is_changed) {
             let Some(value) = cell.value else { continue };
             check_reach(&value, place, &groups).map_err(|form| cannot_check(&cell.column, form))?;
@@ -160,8 +198,15 @@ impl Assigner<'_> {
                 target.val = value.slot();
             }
         }
-        for group in groups.into_iter().filter(|group| group.is_changed) {
-            group.write(list);
+        for group in groups {
+            if group.is_changed || removed.iter().any(|place| group.holds(*place)) {
+                group.write(list, &removed);
+            }
+        }
+        let kept = std::mem::take(list).into_iter().enumerate().filter(|(place, _)| !removed.contains(place));
+        *list = kept.map(|(_, item)| item).collect();
+        if list.is_empty() {
+            list.push(self.filler.clone().ok_or_else(|| Error::unsupported("the SET list has no column left"))?);
         }
         Ok(())
     }
@@ -169,7 +214,8 @@ impl Assigner<'_> {
 
 /// A value from a subquery can be named only by the columns that the subquery sets.
 fn check_reach(value: &Expr, place: Option<usize>, groups: &[Several]) -> Result<(), &'static str> {
-    let others = groups.iter().filter(|group| !place.is_some_and(|place| group.holds(place)));
-    let mut names = others.filter_map(|group| group.subquery.as_ref()).map(|(name, _)| name);
-    if names.any(|name| value.query().table(name).exists()) { Err("an assignment of a subquery") } else { Ok(()) }
+    let mut others = groups.iter().filter(|group| !place.is_some_and(|place| group.holds(place)));
+    let is_named =
+        |group: &Several| matches!(&group.origin, Origin::Query(name, _) if value.query().table(name).exists());
+    if others.any(is_named) { Err("an assignment of a subquery") } else { Ok(()) }
 }

@@ -3,8 +3,8 @@
 use pg_query::{NodeEnum, protobuf as pg};
 
 use super::Edits;
+use crate::WriteUse;
 use crate::tree::{self, word, words};
-use crate::{Statement, TableUse};
 
 /// How the lines of text or CSV data are written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,15 +59,10 @@ fn format_of(copy: &pg::CopyStmt) -> Option<CopyFormat> {
 }
 
 impl Edits<'_> {
-    /// Makes a `COPY FROM STDIN` into `table` read the column, so that its data can be given a value on its way.
+    /// Makes a `COPY FROM STDIN` read the column, so that its data can be given a value on its way.
     /// None for binary data, and for data that does not come from the client.
-    pub fn copy_column(
-        &mut self,
-        table: &TableUse,
-        column: &str,
-        statement: &Statement,
-    ) -> Option<(CopyFormat, CopyPlace)> {
-        let copy = statement.child_at_path(&table.owner)?.tree().get::<pg::CopyStmt>()?;
+    pub fn copy_column(&mut self, write: &WriteUse, column: &str) -> Option<(CopyFormat, CopyPlace)> {
+        let (table, copy) = (write.table(), write.statement().tree().get::<pg::CopyStmt>()?);
         let format = format_of(copy).filter(|_format| copy.is_from && copy.filename.is_empty())?;
         if copy.attlist.is_empty() {
             let mut stored = table.relation.as_ref()?.columns.iter().filter(|column| !column.generated);

@@ -1,17 +1,18 @@
 //! The rows that INSERT, MERGE and COPY add.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use pg_query::protobuf as pg;
 
 use super::Edits;
 use super::restrict::then_check;
-use super::written::{RowChange, WrittenRow, assigned_twice, cannot_check};
+use super::written::{RowChange, WrittenRow, assigned_twice, cannot_check, merge_actions};
 use crate::builder::select::is_star;
 use crate::builder::write::column_name;
 use crate::functions::call;
 use crate::tree::{self, Child, Tree, boxed};
-use crate::{Details, Error, Expr, Insert, Relation, Result, Role, Select, Source, TableUse, lists};
+use crate::{Details, Error, Expr, Insert, Kind, Node, Relation, Result, Role, Select, Source, TableUse, lists};
 
 /// An INSERT gives each row of such a `VALUES` its columns' types. Any other source is a query.
 pub(crate) fn is_plain_values(source: &pg::SelectStmt) -> bool {
@@ -29,6 +30,8 @@ fn is_folded(row: &[pg::Node]) -> bool {
 struct Inserter<'a> {
     columns: Vec<String>,
     change: Box<RowChange<'a>>,
+    /// The one clause of a MERGE that is meant.
+    clause: Option<usize>,
     relation: Option<Arc<Relation>>,
     source_width: Option<usize>,
     subquery: String,
@@ -42,12 +45,23 @@ impl<'a> Edits<'a> {
         columns: &[&str],
         change: impl Fn(&mut WrittenRow) -> Result<()> + 'a,
     ) {
+        self.inserted_rows_of(table, None, columns, change);
+    }
+
+    pub(super) fn inserted_rows_of(
+        &mut self,
+        table: &TableUse,
+        clause: Option<usize>,
+        columns: &[&str],
+        change: impl Fn(&mut WrittenRow) -> Result<()> + 'a,
+    ) {
         if !matches!(table.role, Role::Insert | Role::Merge | Role::CopyFrom) {
             return;
         }
         let inserter = Inserter {
             columns: columns.iter().map(|column| (*column).to_owned()).collect(),
             change: Box::new(change),
+            clause,
             relation: table.relation.clone(),
             source_width: table.source_width,
             subquery: self.unique_name(),
@@ -61,10 +75,8 @@ impl Inserter<'_> {
         if let Some(insert) = tree.get_mut::<pg::InsertStmt>() {
             self.insert(insert)?;
         } else if let Some(merge) = tree.get_mut::<pg::MergeStmt>() {
-            for clause in tree::all_mut::<pg::MergeWhenClause>(&mut merge.merge_when_clauses) {
-                if clause.command_type() == pg::CmdType::CmdInsert {
-                    self.rows(&mut clause.target_list, vec![&mut clause.values])?;
-                }
+            for clause in merge_actions(merge, pg::CmdType::CmdInsert, self.clause) {
+                self.rows(&mut clause.target_list, vec![&mut clause.values])?;
             }
         } else if let Some(copy) = tree.get_mut::<pg::CopyStmt>() {
             let mut row = WrittenRow::copied(&self.columns);
@@ -92,6 +104,11 @@ impl Inserter<'_> {
         if is_plain_values(&source) {
             let rows = tree::all_mut::<pg::List>(&mut source.values_lists).map(|row| &mut row.items);
             self.rows(&mut insert.cols, rows.collect())?;
+            if tree::all::<pg::List>(&source.values_lists).any(|row| row.items.is_empty()) {
+                // All columns have been removed, and SQL has no VALUES without any.
+                let count = source.values_lists.len();
+                source = Select::new().from(Source::function(call("pg_catalog.generate_series", [1, count]), "rows")).0;
+            }
         } else {
             source = self.query(&mut insert.cols, Select(source))?.0;
         }
@@ -132,7 +149,7 @@ impl Inserter<'_> {
         let (places, mut replaced) = (self.places(list)?, false);
         let was_folded = rows.iter().any(|row| is_folded(row));
         // For each column that is not in the list, what each row gets.
-        let mut added = vec![Vec::new(); places.len()];
+        let (mut added, mut removed) = (vec![Vec::new(); places.len()], BTreeSet::new());
         for values in &mut rows {
             let mut row = WrittenRow::new(&self.columns);
             for (cell, place) in row.cells.iter_mut().zip(&places) {
@@ -140,6 +157,7 @@ impl Inserter<'_> {
             }
             (self.change)(&mut row)?;
             for ((cell, place), added) in row.cells.into_iter().zip(&places).zip(&mut added) {
+                removed.extend(place.filter(|_place| cell.is_removed));
                 match (place.map(|place| values.get_mut(place)), cell.value) {
                     (Some(Some(slot)), Some(value)) => {
                         *slot = value.into_node();
@@ -156,6 +174,13 @@ impl Inserter<'_> {
             for (values, value) in rows.iter_mut().zip(added) {
                 values.push(value.unwrap_or_else(Expr::default_value).into_node());
             }
+        }
+        for place in removed.into_iter().rev() {
+            list.remove(place);
+            for values in rows.iter_mut().filter(|values| place < values.len()) {
+                values.remove(place);
+            }
+            replaced = true;
         }
         // A row without a stand-in would be sent once.
         if was_folded && !rows.iter().any(|row| is_folded(row)) {
@@ -175,8 +200,11 @@ impl Inserter<'_> {
         let mut values: Vec<_> = names.iter().map(|name| Expr::path([&self.subquery, name]).into_node()).collect();
         let replaced = self.rows(list, vec![&mut values])?;
         let added = values.len() > listed.len();
+        // A volatile call in the select list would make all rows distinct.
+        let calls = |value: &pg::Node| Node::root(value).query().kind(Kind::Function).exists();
+        let changes_rows = source.is_distinct() && values.iter().any(calls);
         let values = values.into_iter().map(Expr::wrap);
-        let needs_subquery = replaced || (added && reads_source);
+        let needs_subquery = replaced || (added && reads_source) || changes_rows;
         if !needs_subquery {
             return Ok(values.skip(listed.len()).fold(source, Select::also));
         }

@@ -3,9 +3,11 @@
 mod assigned;
 mod copied;
 mod inserted;
+mod old_names;
 mod restrict;
 mod source;
 mod star;
+mod writes;
 mod written;
 
 use std::cmp::Reverse;
@@ -14,6 +16,7 @@ use pg_query::protobuf as pg;
 
 pub use copied::{CopyFormat, CopyPlace};
 pub(crate) use inserted::is_plain_values;
+pub use old_names::Presumed;
 pub use written::{Written, WrittenRow};
 
 use crate::names::{OWN_PREFIX, label};
@@ -170,9 +173,14 @@ impl<'a> Edits<'a> {
     where
         T: TryFrom<Statement, Error = Error>,
     {
+        self.replace_any_write(path, |write| steps(write.try_into()?));
+    }
+
+    /// As [`Edits::replace_write`], for a write of any kind.
+    pub fn replace_any_write(&mut self, path: &Path, steps: impl FnOnce(Statement) -> Result<(Vec<Cte>, Select)> + 'a) {
         let split = move |mut node: pg::Node| {
             let own = node.tree_mut().and_then(|write| write.field_mut("with_clause")?.take(0));
-            let (ctes, query) = steps(Statement::new(node).try_into()?)?;
+            let (ctes, query) = steps(Statement::new(node))?;
             Ok::<_, Error>((own.and_then(pg::WithClause::from_node), ctes, query))
         };
         let Some(cte) = path.parent().filter(|cte| path.field_of(cte) == Some("ctequery")) else {

@@ -149,7 +149,9 @@ impl<'a> Edits<'a> {
         let after_grouping = |path: &Path| !matches!(path.field_of(&table.owner), Some("where_clause" | "from_clause"));
         let rows = self.names.columns.iter().any(|column| column.refers == Refers::Row(table.id));
         let used = |name: &str| {
-            self.names.columns_of(table).any(|(column, real)| real == name && after_grouping(&column.path))
+            // A column that USING has merged may be made of this table's.
+            self.names.merges.iter().any(|merged| merged.columns.iter().any(|column| column == name))
+                || self.names.columns_of(table).any(|(column, real)| real == name && after_grouping(&column.path))
         };
         let all = relation.columns.iter().map(|column| column.name.as_str());
         let wanted = all

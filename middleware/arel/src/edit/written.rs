@@ -2,8 +2,10 @@
 
 use std::rc::Rc;
 
+use pg_query::protobuf as pg;
+
 use super::Edits;
-use crate::{Error, Expr, Result, TableUse};
+use crate::{Error, Expr, Result, TableUse, tree};
 
 /// What should happen to the values that go into a column.
 pub struct Written<'a> {
@@ -21,12 +23,14 @@ pub struct WrittenRow {
     is_copied: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Cell {
     pub column: String,
     pub value: Option<Expr>,
     /// The statement sets an element or a field of it.
     pub is_partial: bool,
     pub is_changed: bool,
+    pub is_removed: bool,
 }
 
 pub(super) type RowChange<'a> = dyn Fn(&mut WrittenRow) -> Result<()> + 'a;
@@ -34,7 +38,7 @@ pub(super) type RowChange<'a> = dyn Fn(&mut WrittenRow) -> Result<()> + 'a;
 impl WrittenRow {
     /// A row in which none of the columns is given yet.
     pub(super) fn new(columns: &[String]) -> Self {
-        let cell = |column: &String| Cell { column: column.clone(), value: None, is_partial: false, is_changed: false };
+        let cell = |column: &String| Cell { column: column.clone(), ..Cell::default() };
         Self { cells: columns.iter().map(cell).collect(), is_copied: false }
     }
 
@@ -74,10 +78,33 @@ impl WrittenRow {
         }
     }
 
+    /// Takes the column out of the statement. All of its rows must do so.
+    pub(super) fn remove(&mut self, column: &str) {
+        if let Some(cell) = self.cells.iter_mut().find(|cell| cell.column == column) {
+            // The proxy finds a parameter that has been dropped only in the whole list.
+            if cell.value.as_ref().is_some_and(|value| value.is_stand_in() && value.has_parameters()) {
+                crate::lists::note_look();
+            }
+            cell.is_removed = true;
+        }
+    }
+
     /// An error if only a part of the column is set, so that its new value cannot be named.
     pub fn require_whole(&self, column: &str) -> Result<()> {
         if self.is_partial(column) { Err(cannot_check(column, "an assignment to a part of it")) } else { Ok(()) }
     }
+}
+
+/// The clauses of a MERGE that do `command`: all, or the one at a place.
+pub(super) fn merge_actions(
+    merge: &mut pg::MergeStmt,
+    command: pg::CmdType,
+    only: Option<usize>,
+) -> impl Iterator<Item = &mut pg::MergeWhenClause> {
+    let clauses = tree::all_mut::<pg::MergeWhenClause>(&mut merge.merge_when_clauses).enumerate();
+    clauses
+        .filter(move |(place, clause)| clause.command_type() == command && only.is_none_or(|only| only == *place))
+        .map(|(_, clause)| clause)
 }
 
 pub(super) fn cannot_check(column: &str, form: &str) -> Error {

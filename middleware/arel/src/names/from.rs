@@ -6,7 +6,7 @@ use pg_query::protobuf::{self as pg, JoinType};
 
 use super::scope::{Col, Item, Labels, renamed};
 use super::walk::Walker;
-use super::{Placement, Role, TableUse, label, row_type};
+use super::{Merged, Placement, Role, TableUse, label, row_type};
 use crate::Table;
 use crate::tree::{self, Child, Tree, path::Step, words};
 
@@ -136,6 +136,7 @@ impl Walker<'_> {
             placement,
             has_namesake: false,
             is_real: table.location == super::REAL,
+            is_renewed: table.location == super::RENEWED,
             source_width: None,
             grouped: Vec::new(),
         };
@@ -197,6 +198,11 @@ impl Walker<'_> {
         let right = take_columns(items, items.len());
         let left = take_columns(items, middle);
         let (columns, merged) = joined(join, left, right);
+        let compared = &columns[..merged];
+        let is_valid = compared.iter().all(|column| column.merged.is_some());
+        let compared = compared.iter().filter_map(|column| column.name.clone()).collect();
+        self.names.merges.push(Merged { columns: compared, is_valid });
+        let items = &mut self.level().items;
         let mut item = Item { columns, bare: true, ..Item::default() };
         if let Some(alias) = &join.alias {
             items.truncate(start);

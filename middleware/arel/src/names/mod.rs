@@ -1,11 +1,14 @@
 //! What each name in a statement means, as PostgreSQL would resolve it.
 
 mod calls;
+pub(crate) mod former;
 mod from;
 mod label;
 mod row_type;
 pub(crate) mod scope;
+mod summary;
 mod walk;
+mod writes;
 
 use std::collections::HashSet;
 use std::rc::Rc;
@@ -14,7 +17,9 @@ use std::sync::Arc;
 use pg_query::protobuf as pg;
 
 pub use calls::Call;
+pub use former::Renaming;
 pub(crate) use label::label;
+pub use writes::{WriteForm, WriteKind, WriteUse};
 
 use crate::{Expr, Path, Relation, Schema, Statement, Table, TableName, tree};
 
@@ -76,6 +81,7 @@ pub struct TableUse {
     /// Whether a table of another schema has the same name in the same query.
     pub(crate) has_namesake: bool,
     pub(crate) is_real: bool,
+    pub(crate) is_renewed: bool,
     /// For an INSERT, the number of columns that its query gives.
     pub(crate) source_width: Option<usize>,
     /// The columns that its query groups by.
@@ -98,6 +104,11 @@ impl TableUse {
             Some(alias) => table.alias_as(alias).renaming(columns.zip(self.column_aliases.iter().cloned()).collect()),
             None => table,
         }
+    }
+
+    /// Whether the catalog shows such a column in it.
+    pub fn has_column(&self, name: &str) -> bool {
+        self.relation.as_ref().is_some_and(|relation| relation.column(name).is_some())
     }
 
     /// For an INSERT, the number of values in each row, if that is known.
@@ -163,6 +174,17 @@ pub struct ColumnUse {
     pub(crate) is_real: bool,
     /// A column by this name was found. Otherwise `t.name` may call a function.
     pub(crate) is_column: bool,
+    /// Several were.
+    pub(crate) is_ambiguous: bool,
+    /// For a bare name, how many queries lie around the one whose item has it.
+    pub(crate) level: usize,
+}
+
+/// The columns that a join with USING or NATURAL compares.
+pub(crate) struct Merged {
+    pub columns: Vec<String>,
+    /// Whether both sides have each of them.
+    pub is_valid: bool,
 }
 
 impl ColumnUse {
@@ -231,6 +253,7 @@ pub struct Names {
     /// The statement's names that look like those which [`crate::Edits::unique_name`] makes.
     pub(crate) taken: HashSet<String>,
     pub(crate) is_too_wide: bool,
+    pub(crate) merges: Vec<Merged>,
 }
 
 /// The location of the first column of a subquery that [`crate::Edits::replace_source`] put in a table's place.
@@ -244,6 +267,9 @@ pub(crate) const REAL: i32 = i32::MIN + 2;
 
 /// The location of what [`Expr::checked_against`] has made.
 pub(crate) const CHECK: i32 = i32::MIN + 3;
+
+/// The location of the table in an UPDATE that [`crate::Insert::to_update`] has made.
+pub(crate) const RENEWED: i32 = i32::MIN + 4;
 
 pub(crate) const OWN_PREFIX: &str = "arelay_";
 
@@ -272,6 +298,21 @@ impl Names {
     /// The reference at `path`.
     pub fn column_at(&self, path: &Path) -> Option<&ColumnUse> {
         self.columns.iter().find(|column| column.path == *path)
+    }
+
+    /// The table that a column belongs to. None for one of a subquery, a CTE or a function.
+    pub fn table_of(&self, column: &ColumnUse) -> Option<&TableUse> {
+        match column.refers {
+            Refers::Column(id, _) | Refers::Row(id) => self.tables.get(id),
+            Refers::Derived | Refers::Unknown => None,
+        }
+    }
+
+    /// The table on the far left of the outermost query's FROM.
+    pub fn first_table(&self, statement: &Statement) -> Option<&TableUse> {
+        statement.outermost_select()?;
+        let first = statement.body().first_source()?.path();
+        self.tables.iter().find(|table| table.path == first)
     }
 
     /// The references to a table's columns, each with the column's real name.

@@ -80,8 +80,12 @@ impl Item {
             refers: self.table.map_or(Refers::Derived, Refers::Row),
             qualifier: self.qualifier.clone(),
             certain: true,
-            is_column: false,
+            ..Found::nothing()
         }
+    }
+
+    fn count(&self, name: &str) -> usize {
+        self.columns.iter().filter(|column| column.name.as_deref() == Some(name)).count()
     }
 }
 
@@ -124,6 +128,15 @@ pub(super) struct Found {
     pub qualifier: Rc<[String]>,
     pub certain: bool,
     pub is_column: bool,
+    pub is_ambiguous: bool,
+    pub level: usize,
+}
+
+impl Found {
+    fn nothing() -> Self {
+        let (refers, qualifier) = (Refers::Unknown, Rc::default());
+        Self { refers, qualifier, certain: false, is_column: false, is_ambiguous: false, level: 0 }
+    }
 }
 
 /// The item that `posts` or `public.posts` names, innermost first.
@@ -138,12 +151,11 @@ pub(super) fn find_item<'a>(levels: &'a [Level], qualifier: &[&str]) -> Option<&
 }
 
 pub(super) fn find_column(levels: &[Level], parts: &[&str]) -> Found {
-    let unknown = || Found { refers: Refers::Unknown, qualifier: Rc::default(), certain: false, is_column: false };
-    let Some((name, qualifier)) = parts.split_last() else { return unknown() };
+    let Some((name, qualifier)) = parts.split_last() else { return Found::nothing() };
     if !qualifier.is_empty() {
-        let Some(item) = find_item(levels, qualifier) else { return unknown() };
+        let Some(item) = find_item(levels, qualifier) else { return Found::nothing() };
         return match item.column(name) {
-            Some((refers, _)) => Found { refers, is_column: true, ..item.row() },
+            Some((refers, _)) => Found { refers, is_column: true, is_ambiguous: item.count(name) > 1, ..item.row() },
             // `posts.to_json` calls a function on the row.
             None if item.is_complete() => item.row(),
             None => Found {
@@ -153,17 +165,15 @@ pub(super) fn find_column(levels: &[Level], parts: &[&str]) -> Found {
         };
     }
     let mut certain = true;
-    for level in levels.iter().rev() {
+    for (depth, level) in levels.iter().enumerate().rev() {
         let items = || level.visible().iter().filter(|item| item.bare);
-        if let Some((refers, qualifier)) = items().find_map(|item| item.column(name)) {
-            return Found { refers, qualifier, certain, is_column: true };
-        }
         // A join passes on no hidden columns, but those that are not the system's should read like real ones.
         let joined = level.visible().iter().filter(|item| item.hidden.iter().any(|hidden| hidden == name));
-        if let Some((refers, qualifier)) = joined.filter_map(|item| item.column(name)).next() {
-            return Found { refers, qualifier, certain, is_column: true };
+        if let Some((refers, qualifier)) = items().chain(joined).find_map(|item| item.column(name)) {
+            let is_ambiguous = items().map(|item| item.count(name)).sum::<usize>() > 1;
+            return Found { refers, qualifier, certain, is_column: true, is_ambiguous, level: depth };
         }
         certain &= items().all(Item::is_complete);
     }
-    find_item(levels, parts).map_or_else(unknown, |item| Found { certain, ..item.row() })
+    find_item(levels, parts).map_or_else(Found::nothing, |item| Found { certain, ..item.row() })
 }

@@ -313,10 +313,13 @@ impl Walker<'_> {
             .get::<pg::DeleteStmt>()
             .into_iter()
             .for_each(|delete| self.from_list("using_clause", &delete.using_clause));
-        if let Some(conflict) = part("on_conflict_clause") {
+        if let Some(conflict) = part("on_conflict_clause").and_then(<dyn Tree>::get::<pg::OnConflictClause>) {
+            // The index's expressions cannot name the excluded row.
+            let index = conflict.infer.as_deref();
+            self.at(Step::field("on_conflict_clause"), |walker| walker.child("infer", index));
             let labels = target.columns.iter().map(|column| column.name.clone()).collect();
             self.level().items.push(Item::derived(Some("excluded"), labels, &[]));
-            self.at(Step::field("on_conflict_clause"), |walker| walker.node(conflict));
+            self.at(Step::field("on_conflict_clause"), |walker| walker.rest(conflict, &["infer"]));
             self.level().items.pop();
         }
         if let Some(merge) = write.get::<pg::MergeStmt>() {
@@ -451,7 +454,7 @@ impl Walker<'_> {
             true => (scope::find_item(&self.levels, &parts).map(Item::row), "*"),
             false => (Some(scope::find_column(&self.levels, &parts)), parts.last().copied().unwrap_or_default()),
         };
-        let Some(scope::Found { refers, qualifier, certain, is_column }) = found else { return };
+        let Some(scope::Found { refers, qualifier, certain, is_column, is_ambiguous, level }) = found else { return };
         self.names.columns.push(ColumnUse {
             path: self.path.here(),
             name: name.to_owned(),
@@ -461,6 +464,8 @@ impl Walker<'_> {
             parts: column.fields.len(),
             is_real: column.location == super::REAL,
             is_column,
+            is_ambiguous,
+            level,
         });
     }
 }

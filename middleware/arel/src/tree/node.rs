@@ -75,6 +75,11 @@ impl Kind {
         format!("{self:?}").replace("BindParam", "bind_param").to_lowercase()
     }
 
+    /// All but [`Kind::Other`].
+    pub fn all() -> impl Iterator<Item = Kind> {
+        Self::TYPES.iter().map(|(_, kind)| *kind)
+    }
+
     /// The kind with this name, in any case, with or without underscores: `bind_param`.
     pub fn from_name(name: &str) -> Option<Kind> {
         let name = name.replace('_', "");

@@ -1,5 +1,5 @@
 use super::node::name_of;
-use super::{Kind, Node, TableContext, schema::KINDS};
+use super::{Kind, Node, TableContext, schema::FIELDS, schema::KINDS};
 use crate::lists;
 
 type Test<'a> = Box<dyn Fn(&Node<'a>) -> bool + 'a>;
@@ -63,6 +63,16 @@ impl<'a> Query<'a> {
     /// Whether [`Query::type_name`] knows this name.
     pub fn is_type_name(name: &str) -> bool {
         KINDS.contains(&name)
+    }
+
+    /// The names that [`Query::type_name`] knows.
+    pub fn type_names() -> &'static [&'static str] {
+        KINDS
+    }
+
+    /// Whether any type of node has a field by this name.
+    pub fn is_field_name(name: &str) -> bool {
+        FIELDS.iter().any(|field| field.trim_start_matches("r#") == name)
     }
 
     /// Nodes with this [`Node::name`].

@@ -295,6 +295,8 @@ macro_rules! schema {
 
         pub(crate) const KINDS: &[&str] = &[$(stringify!($name)),*];
 
+        pub(crate) const FIELDS: &[&str] = &[$($(stringify!($field),)*)*];
+
         /// Puts an empty node into `slot`, of the type whose name has this [`key`].
         #[inline(never)]
         pub(super) fn node_of_kind(kind: u64, slot: &mut pg::Node) -> Option<()> {

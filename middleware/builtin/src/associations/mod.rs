@@ -7,6 +7,7 @@
 
 mod belongs_to_many;
 mod id_lists;
+mod list_writes;
 
 use arelay_arel::{
     Association, Edits, Expr, Kind, Link, Literal, Names, Node, Refers, Schema, Statement, Table, TableName, TableUse,
@@ -151,12 +152,12 @@ impl Middleware for Associations {
                     let condition = anchored(self.related(&call, &names, schema)?, statement, schema)?;
                     edits.replace(&call.path(), |_| condition);
                 }
-                "add" | "remove" | "replace" | "clear" => id_lists::replace_call(&call, &names, &mut edits)?,
+                "add" | "remove" | "replace" | "clear" => id_lists::replace_call(&call, &names, &mut edits, context)?,
                 _ => {}
             }
         }
         edits.apply(statement)?;
-        belongs_to_many::rewrite(&self.arrays, statement, context)
+        list_writes::rewrite(&self.arrays, statement, context)
     }
 
     fn inspect(&self, inspection: &Inspection) {

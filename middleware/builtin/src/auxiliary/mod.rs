@@ -6,7 +6,9 @@
 //! ```
 
 mod attach;
+mod keys;
 mod named;
+mod step;
 
 use arelay_arel::{Clause, Cte, Edits, Kind, Names, Node, Path, Role, Select, Statement, Table, UnknownSchema};
 use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source, Traits};
@@ -113,14 +115,14 @@ impl Middleware for Auxiliary {
     }
 
     fn concerns(&self, source: Source) -> bool {
-        let exposed =
-            self.0.iter().flat_map(|named| &named.attach).flat_map(|attach| &attach.columns).map(|(name, _)| name);
-        self.0.iter().map(|named| &named.name).chain(exposed).any(|name| source.may_mention(name))
+        let exposed = self.0.iter().flat_map(|named| &named.attach).flat_map(|attach| attach.names());
+        self.0.iter().map(|named| named.name.as_str()).chain(exposed).any(|name| source.may_mention(name))
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         self.replace_calls(statement, context)?;
-        attach::rewrite(&self.0, statement, context.schema())?;
+        let (client, schema) = (statement.clone(), context.schema());
+        attach::rewrite(&self.0, statement, schema, &mut |named| self.query(named, None, &client, context))?;
         let names = Names::of_tables(statement, &UnknownSchema);
         let mut queries: Vec<(Path, Vec<String>)> = Vec::new();
         for table in names.tables.iter().filter(|table| {

@@ -1,10 +1,10 @@
 //! One named query: its SQL, its parameters, and the steps that depend on them.
 
-use arelay_arel::functions::case_when;
 use arelay_arel::{Captures, Expr, Kind, Names, Node, Pattern, Select, Statement, UnknownSchema};
 use arelay_chain::{Context, Inspection, Options, Refusal, nearest};
 
 use super::attach::Attach;
+use super::step::Step;
 use crate::policy::snippet::inspect_tables;
 
 pub struct Named {
@@ -17,80 +17,31 @@ pub struct Named {
     pub attach: Option<Attach>,
 }
 
-/// Its clauses are kept as those of a SELECT of nothing.
-struct Step {
-    clauses: Pattern,
-    /// The parameters without which it is left out.
-    needs: Vec<String>,
-    /// Those of them that its SQL gives no type.
-    untyped: Vec<String>,
-}
-
-fn select_pattern(sql: &str) -> Result<Pattern, String> {
+pub fn select_pattern(sql: &str) -> Result<Pattern, String> {
     let pattern = Pattern::parse(sql).map_err(|error| error.to_string())?;
     if pattern.root().kind() == Kind::Select { Ok(pattern) } else { Err("expected a SELECT".to_owned()) }
 }
 
-impl Step {
-    fn new(options: &Options) -> Option<Self> {
-        let clauses = [("where", "WHERE"), ("order", "ORDER BY"), ("limit", "LIMIT"), ("offset", "OFFSET")];
-        let sql: String =
-            clauses.iter().filter_map(|(key, keyword)| Some(format!("\n{keyword} {}", options.text(key)?))).collect();
-        let mut untyped = options.list("when").unwrap_or_default();
-        let clauses = select_pattern(&format!("SELECT{sql}")).map_err(|problem| options.fault("", problem)).ok()?;
-        let used: Vec<_> = clauses.names().into_iter().map(|(name, _)| name.to_owned()).collect();
-        untyped.retain(|name| !used.contains(name));
-        Some(Self { clauses, needs: [used, untyped.clone()].concat(), untyped })
-    }
-
-    /// A bound argument may be null at one execution and not at the next, so then the SQL decides.
-    fn apply(&self, mut query: Select, own: &Select, arguments: &[(&str, Expr)]) -> Select {
-        let unknown = arguments.iter().filter(|(name, value)| {
-            self.needs.iter().any(|needed| needed == name) && value.root().kind() != Kind::Literal
-        });
-        let is_null = |(name, value): &(&str, Expr)| {
-            if self.untyped.iter().any(|untyped| untyped == name) { value.clone().cast("text") } else { value.clone() }
-                .is_null()
-        };
-        let absent = unknown.map(is_null).reduce(Expr::or);
-        let unless_absent = |value: Expr, otherwise: Option<Expr>| match &absent {
-            // The value comes first, for the server takes a parameter's type from its first use.
-            Some(absent) => case_when(value.clone().is_not_null().and(!absent.clone()), value).otherwise(otherwise),
-            None => value,
-        };
-        query = own
-            .condition()
-            .into_iter()
-            .fold(query, |query, condition| query.where_(absent.iter().cloned().fold(condition, Expr::or)));
-        query = own
-            .orderings()
-            .into_iter()
-            .fold(query, |query, key| query.order(key.clone().with_expr(unless_absent(key.expr(), None))));
-        if let Some(limit) = own.limit().map(|limit| unless_absent(limit.cast("bigint"), query.limit())) {
-            query = query.take(limit);
-        }
-        match own.offset().map(|offset| unless_absent(offset.cast("bigint"), query.offset())) {
-            Some(offset) => query.skip(offset),
-            None => query,
-        }
-    }
-}
-
 impl Named {
+    /// Its query without the steps, and with a parameter for each gap.
+    pub fn outline(&self) -> Statement {
+        self.base.root().to_statement().unwrap_or_else(|| Select::new().into())
+    }
+
     /// `defined` are the names that mean a query, and not a table.
     pub fn inspect(&self, defined: &[&str], inspection: &Inspection) {
-        if let Some(query) = self.base.root().to_statement() {
-            inspect_tables(&query, defined, inspection);
+        for part in self.steps.iter().filter_map(|step| step.clauses().root().to_statement()).chain([self.outline()]) {
+            inspect_tables(&part, defined, inspection);
         }
         if let Some(attach) = &self.attach {
-            attach.inspect(inspection);
+            attach.inspect(&self.outline(), inspection);
         }
     }
 
     /// `all` has the names of the statements beside it.
     pub fn new(name: &str, options: &Options, all: &[&str]) -> Option<Self> {
         options.require(&["query"]);
-        let steps: Vec<_> = options.tables("steps").iter().filter_map(Step::new).collect();
+        let mut steps: Vec<_> = options.tables("steps").iter().filter_map(Step::new).collect();
         let known = |name: &str| {
             all.contains(&name)
                 .then(|| name.to_owned())
@@ -98,14 +49,19 @@ impl Named {
         };
         let (mut requires, declared) =
             (options.parse_list("requires", known).unwrap_or_default(), options.list("parameters"));
-        let attach = options.has("attach").then(|| Attach::new(&options.table("attach"))).flatten();
-        let base = options.parse("query", select_pattern)?;
+        let base = options.parse("query", select_pattern);
+        let query = base.as_ref().and_then(|base| base.root().to_statement());
+        let output = query.and_then(|query| Names::resolve(&query, &UnknownSchema).output);
+        let attach = options.has("attach").then(|| Attach::new(&options.table("attach"), output.as_deref())).flatten();
+        let base = base?;
+        let in_sql = steps.iter().flat_map(|step| step.clauses().names()).chain(base.names());
+        let in_sql: Vec<_> = in_sql.map(|(name, _)| name.to_owned()).collect();
+        for step in &mut steps {
+            step.find_flags(&in_sql);
+        }
         let mut parameters = declared.clone().unwrap_or_default();
-        for used in base
-            .names()
-            .into_iter()
-            .map(|(name, _)| name)
-            .chain(steps.iter().flat_map(|step| &step.needs).map(String::as_str))
+        for used in
+            base.names().into_iter().map(|(name, _)| name).chain(steps.iter().flat_map(Step::needs).map(String::as_str))
         {
             match (parameters.iter().any(|name| name == used), &declared) {
                 (true, _) => {}
@@ -114,10 +70,8 @@ impl Named {
             }
         }
         let mut is_recursive = false;
-        for part in [&base]
-            .into_iter()
-            .chain(steps.iter().map(|step| &step.clauses))
-            .filter_map(|part| part.root().to_statement())
+        for part in
+            [&base].into_iter().chain(steps.iter().map(Step::clauses)).filter_map(|part| part.root().to_statement())
         {
             let tables = Names::of_tables(&part, &UnknownSchema)
                 .tables
@@ -182,10 +136,7 @@ impl Named {
             Ok::<Select, Refusal>(filled.unwrap_or_else(|| Statement::from(Select::new())).try_into()?)
         };
         let base = fill(&self.base)?;
-        let mut taken = self
-            .steps
-            .iter()
-            .filter(|step| step.needs.iter().all(|needed| arguments.iter().any(|(name, _)| name == needed)));
-        taken.try_fold(base, |query, step| Ok(step.apply(query, &fill(&step.clauses)?, &arguments)))
+        let mut taken = self.steps.iter().filter(|step| step.may_apply(&arguments));
+        taken.try_fold(base, |query, step| Ok(step.apply(query, &fill(step.clauses())?, &arguments)))
     }
 }

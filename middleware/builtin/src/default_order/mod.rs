@@ -6,16 +6,12 @@
 //! by     = "id DESC NULLS LAST"    # the primary key by default
 //! ```
 
-use arelay_arel::{Clause, Expr, Kind, Names, Node, Ordering, Refers, Schema, Statement, TableName, TableUse};
+use arelay_arel::{Expr, Kind, Names, Node, Ordering, Statement, TableName, TableUse};
 use arelay_chain::{Context, Inspection, Middleware, Options, Refusal, Source};
 
 use crate::limit::is_clients_query;
 use crate::policy::column_name::{inspect_expression, is_named, is_system};
 use crate::policy::snippet::{names_tables, over};
-
-/// For when there is no catalog to ask.
-const USUAL_AGGREGATES: [&str; 10] =
-    ["count", "sum", "min", "max", "avg", "array_agg", "string_agg", "json_agg", "jsonb_agg", "bool_or"];
 
 pub struct DefaultOrder {
     tables: Option<Vec<TableName>>,
@@ -49,26 +45,6 @@ impl DefaultOrder {
     }
 }
 
-/// Whether the query has an aggregate of its own. One in a subquery is the query's if it takes only its columns.
-fn aggregates(select: &Node, names: &Names, schema: &dyn Schema) -> bool {
-    let is_aggregate = |node: &Node| match (node.kind(), node.name()) {
-        (Kind::Function, Some(name)) if !node.has_window() => {
-            (schema.is_unknown() && USUAL_AGGREGATES.contains(&name))
-                || schema.functions(node.schema(), name).iter().any(|function| function.is_aggregate)
-        }
-        _ => node.is_json_aggregate(),
-    };
-    let path = select.path();
-    let is_own = |call: &Node| {
-        let mut used = names.columns.iter().filter(|column| column.path.is_within(&call.path())).peekable();
-        let outer = |refers: &Refers| matches!(refers, Refers::Column(id, _) | Refers::Row(id) if names.tables.get(*id).is_some_and(|table| table.owner == path));
-        !call.is_inside(Kind::Select, select) || (used.peek().is_some() && used.all(|column| outer(&column.refers)))
-    };
-    let clauses =
-        [Clause::Projections, Clause::OrderBy, Clause::Window].into_iter().flat_map(|clause| select.items(clause));
-    clauses.flat_map(|clause| clause.query().outside_lists().all()).any(|node| is_aggregate(&node) && is_own(&node))
-}
-
 impl Middleware for DefaultOrder {
     fn traits(&self) -> arelay_chain::Traits {
         let brings_tables = self.by.iter().flatten().any(|key| names_tables(&key.expr().root()));
@@ -90,17 +66,13 @@ impl Middleware for DefaultOrder {
         {
             return Ok(());
         }
-        let (select, schema) = (statement.body(), context.schema());
-        let names = Names::resolve(statement, schema);
-        let first = select.first_source().map(|item| item.path());
+        let schema = context.schema();
+        let names = Names::of_tables(statement, schema);
         let listed = |table: &&TableUse| {
             self.tables.as_ref().is_none_or(|tables| tables.iter().any(|name| is_named(table, name, schema)))
         };
-        let table = names.tables.iter().find(|table| Some(&table.path) == first.as_ref()).filter(listed);
-        match table
-            .and_then(|table| self.keys(table))
-            .filter(|keys| !keys.is_empty() && !aggregates(&select, &names, schema))
-        {
+        let keys = names.first_table(statement).filter(listed).and_then(|table| self.keys(table));
+        match keys.filter(|keys| !keys.is_empty() && !statement.is_summary(schema)) {
             Some(keys) => Ok(statement.change_select(|select| select.reorder(keys))?),
             None => Ok(()),
         }

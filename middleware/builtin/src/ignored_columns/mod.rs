@@ -9,7 +9,8 @@
 use std::sync::Arc;
 
 use arelay_arel::{
-    Edits, Kind, Names, Node, Path, Relation, Role, Schema, Select, StarUse, Statement, Table, TableUse, TokenKind,
+    Edits, Kind, Names, Node, Path, Relation, Role, Schema, Select, StarUse, Statement, Table, TableName, TableUse,
+    TokenKind,
 };
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, is_near};
 
@@ -17,7 +18,8 @@ use crate::policy::column_name::{ColumnName, is_named};
 
 pub struct IgnoredColumns {
     columns: Vec<ColumnName>,
-    enumerate: bool,
+    enumerates_all: bool,
+    enumerated: Vec<TableName>,
 }
 
 /// The places whose columns go into the table: the write's own sources, and the CTEs that those read.
@@ -33,9 +35,17 @@ fn feeding(write: &Node, statement: &Statement) -> Vec<Path> {
 
 impl IgnoredColumns {
     pub fn new(options: &Options) -> Self {
-        let enumerate = options.flag("enumerate").unwrap_or(false);
-        options.require(if enumerate { &[] } else { &["columns"] });
-        Self { columns: options.parse_list("columns", str::parse).unwrap_or_default(), enumerate }
+        let (enumerates_all, enumerated) = match options.list("enumerate").as_deref() {
+            Some([flag]) if flag == "true" || flag == "false" => (flag == "true", Vec::new()),
+            _ => (false, options.parse_list("enumerate", str::parse).unwrap_or_default()),
+        };
+        options.require(if enumerates_all || !enumerated.is_empty() { &[] } else { &["columns"] });
+        Self { columns: options.parse_list("columns", str::parse).unwrap_or_default(), enumerates_all, enumerated }
+    }
+
+    fn enumerates(&self, table: &TableUse, schema: &dyn Schema) -> bool {
+        let is_own = table.relation.as_ref().is_some_and(|relation| !relation.is_system());
+        is_own && (self.enumerates_all || self.enumerated.iter().any(|name| is_named(table, name, schema)))
     }
 
     fn ignores(&self, table: &TableUse, column: &str, schema: &dyn Schema) -> bool {
@@ -117,13 +127,11 @@ impl Middleware for IgnoredColumns {
         let (names, schema) = (context.names(statement)?, context.schema());
         let kept = self.kept_whole(statement, &names, schema);
         let stays_whole = |path: &Path| kept.iter().any(|place| path.is_within(place));
-        let is_own = |id: usize| {
-            names.tables.get(id).and_then(|table| table.relation.as_ref()).is_some_and(|relation| !relation.is_system())
-        };
+        let is_enumerated = |id: usize| names.tables.get(id).is_some_and(|table| self.enumerates(table, schema));
         let (mut edits, mut narrowed) = (Edits::new(&names), Vec::new());
         for star in &names.stars {
             let dropped = if stays_whole(&star.path) { Vec::new() } else { self.dropped(star, &names, schema) };
-            if dropped.is_empty() && !(self.enumerate && star.table_columns().any(|(id, _)| is_own(id))) {
+            if dropped.is_empty() && !star.table_columns().any(|(id, _)| is_enumerated(id)) {
                 continue;
             }
             if !edits.can_expand(star) {
@@ -156,7 +164,10 @@ impl Middleware for IgnoredColumns {
 
     /// A column that is not there may have been dropped, which is the purpose. It is a typo if none ever was.
     fn inspect(&self, inspection: &Inspection) {
-        if self.columns.is_empty() && !self.enumerate {
+        for name in &self.enumerated {
+            inspection.table(name);
+        }
+        if self.columns.is_empty() && !self.enumerates_all && self.enumerated.is_empty() {
             inspection.fault(&["columns"], "it covers no table, because columns is empty");
         }
         for name in &self.columns {

@@ -15,8 +15,11 @@ mod pattern_cost;
 mod pool;
 mod rewrite;
 mod sandbox;
+mod search;
+mod tables;
 mod value;
 mod words;
+mod writes;
 
 use std::sync::Arc;
 

@@ -3,34 +3,51 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use arelay_arel::{Edits, Expr, Fragment, Names, Node, Path, Role, Schema, Statement, Table, TableName};
+use arelay_arel::{
+    Clause, Edits, Expr, Fragment, Kind, Names, Node, Path, Schema, Statement, Table, TableName, TableUse,
+};
 use arelay_chain::{Context, Refusal, is_near};
 use mlua::{Function, IntoLua, Lua, Value, Variadic};
 
 use super::arguments::{Arguments, expect_no_result};
 use super::sandbox::{Meter, Sandbox};
 use super::value::{Arel, fault, spread};
-use super::words;
+use super::writes::{self, Change};
+use super::{tables, words};
 use crate::policy::column_name::is_named;
 use crate::policy::current_row;
 
 const CONTEXT_WORDS: [&str; 9] =
     ["get", "set", "require", "value", "hide_column", "hint", "explain", "skip_execution", "raise"];
 
-/// Joins the objects' methods to two functions that take a method's name.
+/// Joins the objects' methods to the functions that take a method's name.
 const OBJECTS: &str = r#"
-local on_statement, on_context, is_word = ...
+local on_statement, on_context, on_write, is_word, write_words = ...
 local statement, context = {}, {}
 local function check(own, given, object, name)
   if not rawequal(own, given) then
     error(name .. " is a method: call it with a colon, as in " .. object .. ":" .. name .. "(...)", 3)
   end
 end
+local a_write = { __index = function(write, name)
+  if name == "schema" then return nil end
+  -- A field that is misspelt must not pass for a true value.
+  if not write_words[name] then on_write(write.key, tostring(name)) end
+  return function(own, ...)
+    check(write, own, "write", name)
+    local result, changed = on_write(write.key, name, ...)
+    if changed then return write end
+    return result
+  end
+end }
 setmetatable(statement, { __index = function(_, name)
   return function(own, ...)
     check(statement, own, "statement", name)
     local result, changed = on_statement(name, ...)
     if changed then return statement end
+    if name == "writes" then
+      for _, write in ipairs(result) do setmetatable(write, a_write) end
+    end
     return result
   end
 end })
@@ -51,6 +68,8 @@ struct Call<'a, 'b> {
     statement: RefCell<Arc<Statement>>,
     context: RefCell<&'a mut Context<'b>>,
     executes: Cell<bool>,
+    /// The columns of the statement with this revision.
+    resolved: RefCell<Option<(u64, Names)>>,
 }
 
 /// Runs the script's `rewrite`, and says whether its other functions should run for this statement.
@@ -59,6 +78,7 @@ pub fn run(sandbox: &Sandbox, statement: &mut Statement, context: &mut Context) 
         statement: RefCell::new(Arc::new(statement.clone())),
         context: RefCell::new(context),
         executes: Cell::new(true),
+        resolved: RefCell::default(),
     };
     let Some(rewrite) = sandbox.function("rewrite") else { return Ok(true) };
     sandbox.run(|lua| {
@@ -69,11 +89,22 @@ pub fn run(sandbox: &Sandbox, statement: &mut Statement, context: &mut Context) 
             let on_context = scope.create_function(|lua, (name, rest): (String, Variadic<Value>)| {
                 Arguments::use_all(lua, &name, &rest, |arguments| call.context_word(lua, &name, arguments))
             })?;
+            let on_write = scope.create_function(|lua, (key, name, rest): (String, String, Variadic<Value>)| {
+                Arguments::use_all(lua, &name, &rest, |arguments| call.write_word(lua, &key, &name, arguments))
+            })?;
+            let table_of = scope.create_function(|lua, column: Value| call.table_of(lua, &Arel::of(&column)?))?;
+            lua.set_named_registry_value(TABLE_OF, table_of)?;
             let value_of = scope.create_function(|_, slot: usize| Ok(call.context.borrow_mut().value_in(slot)))?;
             lua.set_named_registry_value(VALUE_OF, value_of)?;
             let is_word = lua.create_function(|_, name: String| Ok(CONTEXT_WORDS.contains(&name.as_str())))?;
-            let (own, context): (Value, Value) =
-                lua.load(OBJECTS).set_name("=objects").call((on_statement, on_context, is_word))?;
+            let write_words = lua.create_table_from(writes::WORDS.map(|word| (word, true)))?;
+            let (own, context): (Value, Value) = lua.load(OBJECTS).set_name("=objects").call((
+                on_statement,
+                on_context,
+                on_write,
+                is_word,
+                write_words,
+            ))?;
             let results: Variadic<Value> = rewrite.call((&own, context))?;
             let instead = "change the statement, return one from arel.parse, or call refuse";
             let Some((returned @ Value::UserData(_), rest)) = results.split_first() else {
@@ -91,6 +122,15 @@ pub fn run(sandbox: &Sandbox, statement: &mut Statement, context: &mut Context) 
 
 /// Where `rewrite` keeps the function that gives a context value by its slot.
 const VALUE_OF: &str = "value_of";
+
+/// Where it keeps the function that gives a column's table.
+const TABLE_OF: &str = "table_of";
+
+/// `column:table()`.
+pub fn table_of(lua: &Lua, column: &Arel) -> mlua::Result<Value> {
+    let find = lua.named_registry_value::<Option<Function>>(TABLE_OF)?;
+    find.ok_or_else(|| fault("a column has a table only inside rewrite"))?.call(column.clone())
+}
 
 /// A copy of a node with the context's values in it, so that text which a script makes of it has those.
 pub fn with_values(lua: &Lua, node: &Node) -> mlua::Result<Fragment> {
@@ -123,7 +163,7 @@ fn check_spelling(name: &TableName, names: &Names, schema: &dyn Schema) -> Resul
         .find(|table| table.is_used() && table.name.name != name.name && is_near(&table.name.name, &name.name));
     match near {
         Some(table) if !schema.is_unknown() && schema.table(name).is_none() => {
-            Err(Refusal::denied(format!("there is no table {name} to restrict; did you mean \"{}\"?", table.name.name)))
+            Err(Refusal::denied(format!("there is no table {name}; did you mean \"{}\"?", table.name.name)))
         }
         _ => Ok(()),
     }
@@ -146,7 +186,17 @@ impl Call<'_, '_> {
             "add" => current.add(&path_of(arguments)?, fragment()?).map_err(fault)?,
             "remove" => current.remove(&path_of(arguments)?).map_err(fault)?,
             "restrict" => self.restricted(lua, &current, arguments)?,
-            "tables" => return Ok((self.tables(lua, &current)?, false)),
+            "tables" => return Ok((self.tables(lua, &current, arguments)?, false)),
+            "writes" => return Ok((self.writes(lua, &current, arguments)?, false)),
+            "hide_rows" => {
+                self.context.borrow_mut().hide_rows();
+                return Ok((Value::Nil, true));
+            }
+            "is_summary" => return Ok((Value::Boolean(current.is_summary(self.context.borrow().schema())), false)),
+            "condition" if matches!(current.body().kind(), Kind::Update | Kind::Delete) => {
+                let condition = current.body().clause(Clause::Where).and_then(|condition| condition.to_expr());
+                return Ok((condition.map(Arel::Expr).into_lua(lua)?, false));
+            }
             "is_select" => return Ok((Value::Boolean(current.outermost_select().is_some()), false)),
             _ => {
                 let select = current.outermost_select().cloned();
@@ -167,6 +217,10 @@ impl Call<'_, '_> {
                 changed
             }
         };
+        self.replace(lua, changed)
+    }
+
+    fn replace(&self, lua: &Lua, changed: Statement) -> mlua::Result<(Value, bool)> {
         // Nodes that the script holds keep older versions alive, so each one counts until it is collected.
         Arel::Statement(Arc::new(changed.clone())).into_lua(lua)?;
         self.statement.replace(Arc::new(changed));
@@ -206,27 +260,54 @@ impl Call<'_, '_> {
         Ok(changed)
     }
 
-    fn tables(&self, lua: &Lua, current: &Statement) -> mlua::Result<Value> {
-        let (list, body) = (lua.create_table()?, current.body().path());
-        for table in self.names(lua, current)?.tables.iter().filter(|table| table.role != Role::Create) {
-            let (entry, relation) = (lua.create_table()?, table.relation.as_deref());
-            entry.set("name", table.name.name.as_str()).and(entry.set("schema", table.full_name().schema))?;
-            entry
-                .set("role", format!("{:?}", table.role).to_lowercase())
-                .and(entry.set("outermost", table.owner == body))?;
-            entry.set("table", Arel::Table(table.table())).and(entry.set("path", table.path.to_string()))?;
-            entry.set("primary_key", relation.map(|relation| relation.primary_key.clone()).unwrap_or_default())?;
-            entry.set(
-                "columns",
-                relation
-                    .iter()
-                    .flat_map(|relation| &relation.columns)
-                    .map(|column| column.name.as_str())
-                    .collect::<Vec<_>>(),
-            )?;
-            list.push(entry)?;
+    /// A test for the table that the first argument names. Without one, all pass.
+    fn chosen(&self, lua: &Lua, names: &Names, arguments: &Arguments) -> mlua::Result<impl Fn(&TableUse) -> bool> {
+        let (schema, meter) = (self.context.borrow().schema(), Meter::of(lua)?);
+        let mut wanted = None;
+        if !arguments.is_empty() {
+            let name: TableName = arguments.text(0)?.parse().map_err(fault)?;
+            check_spelling(&name, names, schema).map_err(|refusal| meter.stop(refusal))?;
+            wanted = Some(name);
         }
-        Ok(Value::Table(list))
+        Ok(move |table: &TableUse| wanted.as_ref().is_none_or(|name| is_named(table, name, schema)))
+    }
+
+    fn tables(&self, lua: &Lua, current: &Statement, arguments: &Arguments) -> mlua::Result<Value> {
+        let names = self.names(lua, current)?;
+        tables::list(lua, &names, current, self.chosen(lua, &names, arguments)?)
+    }
+
+    fn writes(&self, lua: &Lua, current: &Statement, arguments: &Arguments) -> mlua::Result<Value> {
+        let names = self.names(lua, current)?;
+        writes::list(lua, &names, current, self.chosen(lua, &names, arguments)?)
+    }
+
+    /// As [`Call::statement_word`], for the write with this key.
+    fn write_word(&self, lua: &Lua, key: &str, name: &str, arguments: &Arguments) -> mlua::Result<(Value, bool)> {
+        let current = self.statement.borrow().clone();
+        let names = self.names(lua, &current)?;
+        let write = writes::find(&names, &current, key)?;
+        if let Some(answer) = writes::question(lua, &write, name, arguments)? {
+            return Ok((answer, false));
+        }
+        let (change, mut changed) = (Change::read(name, arguments)?, Statement::clone(&current));
+        let applied = change.apply(&write, &names, &mut changed, &mut self.context.borrow_mut());
+        applied.or_else(|refusal| Err(Meter::of(lua)?.stop(refusal)))?;
+        self.replace(lua, changed)
+    }
+
+    /// The entry of the table that a column belongs to.
+    fn table_of(&self, lua: &Lua, column: &Arel) -> mlua::Result<Option<mlua::Table>> {
+        let statement = match column {
+            Arel::Node(statement, _) => statement.clone(),
+            _ => self.statement.borrow().clone(),
+        };
+        let mut resolved = self.resolved.borrow_mut();
+        resolved.take_if(|(revision, _)| *revision != statement.revision());
+        let schema = self.context.borrow().schema();
+        let (_, names) = resolved.get_or_insert_with(|| (statement.revision(), Names::resolve(&statement, schema)));
+        let table = column.node().and_then(|node| tables::owner(&node, names, &statement));
+        table.map(|table| tables::entry(lua, table, &statement)).transpose()
     }
 
     fn context_word(&self, lua: &Lua, name: &str, arguments: &Arguments) -> mlua::Result<Value> {

@@ -22,13 +22,14 @@ pub enum Arel {
     Node(Arc<Statement>, Path),
 }
 
-struct Held {
+/// Lua's own errors call a value by this type's name.
+struct Sql {
     value: Arel,
     nodes: usize,
     meter: Arc<Meter>,
 }
 
-impl Drop for Held {
+impl Drop for Sql {
     fn drop(&mut self) {
         self.meter.nodes.fetch_sub(self.nodes, Relaxed);
     }
@@ -43,7 +44,7 @@ impl IntoLua for Arel {
         let nodes = arelay_arel::lists::ignoring(|| self.weight())?;
         let meter = Meter::of(lua)?;
         meter.hold(lua, nodes)?;
-        lua.create_userdata(Held { value: self, nodes, meter }).map(Value::UserData)
+        lua.create_userdata(Sql { value: self, nodes, meter }).map(Value::UserData)
     }
 }
 
@@ -70,7 +71,7 @@ impl Arel {
     /// Lua's own values become quoted constants, and a sequence becomes an array.
     pub fn of(value: &Value) -> mlua::Result<Self> {
         Ok(Self::Expr(match value {
-            Value::UserData(data) => return Ok(data.borrow::<Held>()?.value.clone()),
+            Value::UserData(data) => return Ok(data.borrow::<Sql>()?.value.clone()),
             Value::Nil => Expr::null(),
             Value::Boolean(flag) => (*flag).into(),
             Value::Integer(number) => (*number).into(),
@@ -180,17 +181,17 @@ pub fn literal(lua: &Lua, literal: Option<Literal>) -> mlua::Result<Value> {
     }
 }
 
-impl UserData for Held {
+impl UserData for Sql {
     fn add_methods<M: UserDataMethods<Self>>(methods: &mut M) {
         methods.add_meta_function(MetaMethod::Index, |lua, (object, name): (AnyUserData, String)| {
             // `posts.id` is a column, as `posts[:id]` is in Arel.
-            if let Arel::Table(table) = &object.borrow::<Held>()?.value
+            if let Arel::Table(table) = &object.borrow::<Sql>()?.value
                 && !words::TABLE_WORDS.contains(&name.as_str())
             {
                 return Arel::Expr(table.col(&name)).into_lua(lua);
             }
             let method = move |lua: &Lua, (own, rest): (Value, Variadic<Value>)| {
-                let value = object.borrow::<Held>()?.value.clone();
+                let value = object.borrow::<Sql>()?.value.clone();
                 // With a dot, the first argument would take the object's place.
                 let is_own = own.as_userdata().is_some_and(|own| *own == object)
                     || (own.is_userdata() && Arel::of(&own)?.is_same(&value));
@@ -205,6 +206,12 @@ impl UserData for Held {
             Arguments::use_all(lua, "tostring", &[], |none| words::call(lua, held.value.clone(), "to_sql", none))
         });
         methods.add_meta_method(MetaMethod::Unm, |_, held, ()| Ok(Arel::Expr(-held.value.clone().expr()?)));
+        // Lua makes a boolean of whatever a comparison gives, and turns `a > b` into `b < a`.
+        for method in [MetaMethod::Lt, MetaMethod::Le] {
+            methods.add_meta_function(method, |_, _: (Value, Value)| -> mlua::Result<bool> {
+                Err(fault("<, <=, > and >= cannot build SQL; write a:lt(b), a:lteq(b), a:gt(b) or a:gteq(b)"))
+            });
+        }
         let operators = [
             (MetaMethod::Add, "+"),
             (MetaMethod::Sub, "-"),

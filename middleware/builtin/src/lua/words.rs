@@ -2,15 +2,29 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Cte, Expr, Kind, Lock, Node, Select, Statement, TableContext, Window, functions};
+use arelay_arel::{Cte, Expr, Kind, Lock, Node, Select, Statement, Window, functions};
 use mlua::{IntoLua, Lua, Value, Variadic};
 
 use super::arguments::Arguments;
-use super::rewrite::with_values;
+use super::rewrite::{table_of, with_values};
+use super::search::search;
 use super::value::{Arel, fault, literal, spread};
 
 /// On a table, any other name is a column. `col` reaches a column that has one of these names.
 pub const TABLE_WORDS: [&str; 7] = ["col", "star", "alias", "select", "project", "where", "to_sql"];
+
+/// The commonest words, for an error to suggest from.
+const FUNCTIONS: &str = "table parse select sql column value star bind call count_all array all_of any_of case \
+    coalesce least greatest row cube rollup";
+const METHODS: &str = "writes tables restrict replace remove add query kind type name schema table value attribute path \
+    parent children arguments child_at_path to_sql eq not_eq gt gteq lt lteq in_ not_in and_ or_ not_ is_null \
+    is_not_null between like matches cast alias asc desc project also where join left_join on group having order \
+    reorder take skip distinct condition first_table is_select is_summary is_ordered is_grouped is_distinct";
+
+fn suggestion(name: &str, known: &str) -> String {
+    let hint = arelay_chain::nearest(name, known.split_whitespace());
+    if hint.contains("did you mean") { hint } else { "; docs/lua.md lists them".to_owned() }
+}
 
 /// The global `arel`.
 pub fn library(lua: &Lua) -> mlua::Result<mlua::Table> {
@@ -54,7 +68,7 @@ fn construct(name: &str, arguments: &Arguments) -> mlua::Result<Arel> {
         "row" => functions::row(arguments.exprs(0)?),
         "cube" => functions::cube(arguments.exprs(0)?),
         "rollup" => functions::rollup(arguments.exprs(0)?),
-        _ => return Err(fault(format!("arel has no function \"{name}\""))),
+        _ => return Err(fault(format!("arel has no function \"{name}\"{}", suggestion(name, FUNCTIONS)))),
     }))
 }
 
@@ -162,39 +176,10 @@ pub fn select_question(lua: &Lua, own: &Select, name: &str) -> mlua::Result<Opti
         "first_table" => own.first_table().map(Arel::Table).into_lua(lua)?,
         "condition" => own.condition().map(Arel::Expr).into_lua(lua)?,
         "limit" => own.limit().map(Arel::Expr).into_lua(lua)?,
+        "offset" => own.offset().map(Arel::Expr).into_lua(lua)?,
         "projections" => own.projections().into_iter().map(Arel::Expr).collect::<Vec<_>>().into_lua(lua)?,
         _ => return Ok(None),
     }))
-}
-
-fn search<'a>(start: &Node<'a>, wanted: Option<&Value>) -> mlua::Result<Vec<Node<'a>>> {
-    const CONTEXTS: [(&str, TableContext); 6] = [
-        ("range_variable", TableContext::RangeVariable),
-        ("qualifier", TableContext::Qualifier),
-        ("write_target", TableContext::WriteTarget),
-        ("lock_target", TableContext::LockTarget),
-        ("cte_name", TableContext::CteName),
-        ("object", TableContext::Object),
-    ];
-    if wanted.is_some_and(|wanted| !wanted.is_table() && !wanted.is_nil()) {
-        return Err(fault("query takes a table, as in query { kind = \"table\" }"));
-    }
-    let mut query = start.query();
-    for pair in wanted.and_then(Value::as_table).into_iter().flat_map(|wanted| wanted.pairs::<String, Value>()) {
-        let (key, value) = pair.and_then(|(key, value)| Ok((key, value.to_string()?)))?;
-        let unknown = || fault(format!("unknown {key} \"{value}\""));
-        query = match key.as_str() {
-            "kind" => query.kind(Kind::from_name(&value).ok_or_else(unknown)?),
-            "context" => query.context(CONTEXTS.iter().find(|(name, _)| *name == value).ok_or_else(unknown)?.1),
-            "type" if !arelay_arel::Query::is_type_name(&value) => return Err(unknown()),
-            "type" if arelay_arel::lists::may_hold(&value) => query.filter(move |node| node.type_name() == value),
-            "type" => query.filter_among_no_items(move |node| node.type_name() == value),
-            "name" => query.filter(move |node| node.name() == Some(&value)),
-            "table" => query.filter_among_no_items(move |node| node.table().is_some_and(|(table, _)| table == value)),
-            _ => query.filter(move |node| node.attribute(&key).as_ref() == Some(&value)),
-        };
-    }
-    Ok(query.all())
 }
 
 fn node_word(lua: &Lua, own: &Arel, name: &str, arguments: &Arguments) -> mlua::Result<Option<Value>> {
@@ -215,6 +200,7 @@ fn node_word(lua: &Lua, own: &Arel, name: &str, arguments: &Arguments) -> mlua::
         }
         "attribute" => node.attribute(&arguments.text(0)?).into_lua(lua)?,
         "value" => literal(lua, with_values(lua, &node)?.root().literal())?,
+        "table" if node.kind() == Kind::Attribute => table_of(lua, own)?,
         "parameter" => node.parameter().into_lua(lua)?,
         "path" => node.path().to_string().into_lua(lua)?,
         "parent" => node.parent().and_then(held).into_lua(lua)?,
@@ -266,5 +252,7 @@ pub fn call(lua: &Lua, own: Arel, name: &str, arguments: &Arguments) -> mlua::Re
             Err(_) => own.expr().ok().map(|expr| expr_word(expr, name, arguments)).transpose()?.flatten(),
         },
     };
-    result.ok_or_else(|| fault(format!("this value has no method \"{name}\"")))?.into_lua(lua)
+    result
+        .ok_or_else(|| fault(format!("this value has no method \"{name}\"{}", suggestion(name, METHODS))))?
+        .into_lua(lua)
 }

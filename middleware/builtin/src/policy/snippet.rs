@@ -1,7 +1,26 @@
 //! SQL from the configuration, on its way into a client's statement.
 
-use arelay_arel::{Edits, Expr, Kind, Names, Node, Schema, Select, Statement};
-use arelay_chain::{Inspection, Refusal};
+use arelay_arel::{Captures, Edits, Expr, Kind, Names, Node, Pattern, Schema, Select, Statement};
+use arelay_chain::{Context, Inspection, Refusal};
+
+/// An expression that may have `:context.key` in it.
+pub fn value_pattern(sql: &str) -> Result<Pattern, String> {
+    let pattern = Pattern::parse(sql).map_err(|error| error.to_string())?;
+    if let Some((name, _)) = pattern.names().first() {
+        return Err(format!(":{name} has no value here; did you mean :context.{name}?"));
+    }
+    if pattern.is_statement() {
+        Err("expected an expression; a query needs parentheses".to_owned())
+    } else {
+        Ok(pattern)
+    }
+}
+
+/// The expression of a [`value_pattern`]. Without one of its keys, the statement is refused.
+pub fn with_context(pattern: &Pattern, context: &mut Context) -> Result<Expr, Refusal> {
+    let filled = pattern.fill(&Captures::default(), &mut |key| Ok(context.require(&key.to_ascii_lowercase())))?;
+    filled.root().to_expr().ok_or_else(|| Refusal::unsupported("expected an expression"))
+}
 
 pub fn names_tables(snippet: &Node) -> bool {
     snippet.query().kind(Kind::Table).exists()

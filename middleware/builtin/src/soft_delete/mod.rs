@@ -15,7 +15,7 @@ mod revive_skipped;
 
 use arelay_arel::functions::case_when;
 use arelay_arel::{
-    Delete, Edits, Expr, Kind, Merge, Relation, Role, Schema, Statement, Table, TableName, TableUse, TypeCategory,
+    Edits, Expr, Kind, Relation, Role, Schema, Statement, Table, TableName, TableUse, TypeCategory, WriteKind,
 };
 use arelay_chain::{
     Action, Context, Execution, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits,
@@ -71,18 +71,17 @@ impl SoftDelete {
                 .otherwise(failure)
                 .real();
         }
-        let deletes = statement.child_at_path(&table.owner).is_some_and(|write| write.deletes());
-        if deletes && table.role.writes() {
+        let mut deletes = table.writes(statement);
+        deletes.retain(|write| write.kind() == WriteKind::Delete);
+        if !deletes.is_empty() {
             self.refuse_checked_view(table, schema)?;
+            self.keep_merge_action(table, statement, edits)?;
         }
-        match table.role {
-            Role::Insert => self.upsert(table, statement, edits, context)?,
-            Role::Delete => edits.change(&table.owner, |delete: Delete| delete.into_update().set(column, stamp)),
-            Role::Merge if deletes => {
-                self.keep_merge_action(table, statement, edits)?;
-                edits.change(&table.owner, move |merge: Merge| merge.update_instead_of_delete(column, &stamp));
-            }
-            _ => {}
+        for write in &deletes {
+            edits.update_instead(write, column, stamp.clone());
+        }
+        if table.role == Role::Insert {
+            self.upsert(table, statement, edits, context)?;
         }
         Ok(())
     }
@@ -109,7 +108,9 @@ impl SoftDelete {
 
     /// The server calls a stamp an UPDATE. The mark tells it from the client's own updates.
     fn keep_merge_action(&self, table: &TableUse, statement: &Statement, edits: &mut Edits) -> Result<(), Refusal> {
-        let Some(merge) = statement.child_at_path(&table.owner) else { return Ok(()) };
+        let Some(merge) = statement.child_at_path(&table.owner).filter(|write| write.kind() == Kind::Merge) else {
+            return Ok(());
+        };
         for action in merge
             .query()
             .outside_lists()

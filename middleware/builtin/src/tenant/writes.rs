@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use arelay_arel::functions::{case_when, coalesce};
-use arelay_arel::{Edits, Expr, Kind, Schema, Statement, TableUse, Type, WrittenRow};
+use arelay_arel::{Edits, Expr, Kind, Schema, Statement, TableUse, Type, WriteKind, WrittenRow};
 use arelay_chain::{Context, Refusal};
 
 use super::Tenant;
@@ -45,13 +45,14 @@ impl Checks {
     }
 
     /// ORMs send a null for a column that the application has not set.
-    fn insert(&self, row: &mut WrittenRow) {
+    fn insert(&self, row: &mut WrittenRow) -> arelay_arel::Result<()> {
         let value = match row.given(&self.column).cloned() {
             Some(given) if row.is_copied() => self.checked(given),
             Some(given) if given.is_stand_in() || !given.is_default() => self.checked_unless_null(given),
             _ => self.own.clone(),
         };
         row.set(&self.column, value);
+        Ok(())
     }
 
     fn update(&self, row: &mut WrittenRow) -> arelay_arel::Result<()> {
@@ -102,17 +103,18 @@ impl Tenant {
             };
             return Ok(check.add_to(table, edits, context)?);
         }
-        if let Some(data) = edits.copy_column(table, name, statement) {
-            context.fill_copied(name, data, &self.key);
-        }
         let checks =
             Rc::new(Checks { column: name.to_owned(), sql_type, own, foreign, keeps_on_null: self.keeps_on_null });
-        let on_insert = checks.clone();
-        edits.inserted_rows(table, &[name], move |row| {
-            on_insert.insert(row);
-            Ok(())
-        });
-        edits.assigned_rows(table, &[name], move |row| checks.update(row));
+        for write in table.writes(statement) {
+            if let Some(data) = edits.copy_column(&write, name) {
+                context.fill_copied(name, data, &self.key);
+            }
+            let (checks, kind) = (checks.clone(), write.kind());
+            edits.change_rows(&write, &[name], move |row| match kind {
+                WriteKind::Insert => checks.insert(row),
+                _ => checks.update(row),
+            });
+        }
         Ok(())
     }
 

@@ -16,7 +16,7 @@ pub(crate) use places::Places;
 /// `; did you mean "x"?` for the known name that is nearest, or the list of them if none is near.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<_> = known.into_iter().collect();
-    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), other);
+    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
     match known.iter().max_by(|left, right| likeness(left).total_cmp(&likeness(right))) {
         Some(best) if likeness(best) > 0.75 => format!("; did you mean \"{best}\"?"),
         Some(_) => format!("; expected one of: {}", known.join(", ")),

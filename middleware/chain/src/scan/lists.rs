@@ -166,6 +166,7 @@ impl Lists {
             count(&mut counts, items.item()?);
             let end = items.at();
             if !items.take(b',') {
+                counts.has_parameters = items.parameters() > 0;
                 self.columns.push(Column { counts, call: None });
                 return (items.peek() == close).then_some(end);
             }
@@ -201,6 +202,9 @@ impl Lists {
             }
             self.take_edge(items, b')')?;
             end = items.at();
+        }
+        for column in &mut self.columns[first..] {
+            column.counts.has_parameters = items.parameters() > 0;
         }
         // After a comment, more rows may follow.
         (!matches!(items.peek(), b'-' | b'/') || !items.is_comma_next()).then_some(end)

@@ -188,10 +188,13 @@ impl Builder<'_> {
         }
         // A parameter in a column that was dropped would have no type.
         let is_kept = |column: usize| {
-            let is = |question| lists.counts_of(column).answer(question) == Some(true);
+            let is_known = |question, answer| {
+                lists.counts_of(column).answer(question) == Some(answer) && lists::was_asked(column, question)
+            };
             found.contains(&column)
                 || lists.call(column, self.source.sql).is_some()
-                || (is(Question::IsDefault) && lists::was_asked(column, Question::IsDefault))
+                || is_known(Question::IsDefault, true)
+                || is_known(Question::HasParameters, false)
         };
         (0..lists.counts().count()).all(is_kept).then_some(())
     }

@@ -13,10 +13,8 @@ mod deferred;
 mod doomed;
 mod graph;
 
-use arelay_arel::{
-    Cte, Delete, Edits, Expr, ForeignKey, Names, Node, Role, Select, Statement, Table, TableUse, Update,
-};
-use arelay_chain::{Context, Execution, Refusal};
+use arelay_arel::{Edits, ForeignKey, Names, Role, Statement, TableUse, WriteKind};
+use arelay_chain::{Context, Execution, Refusal, Sequel};
 
 use self::deferred::{Deferred, Pending};
 use self::doomed::Doomed;
@@ -45,13 +43,6 @@ impl Postponed {
     }
 }
 
-/// The names of a write's RETURNING columns, for where the proxy cannot take added ones out of the result.
-fn labels(write: &Node, context: &Context) -> Result<Vec<String>, Refusal> {
-    let output = write.to_statement().and_then(|write| Names::resolve(&write, context.schema()).output);
-    let unknown = || Refusal::unsupported("the columns that this DELETE returns are not known").hint("Name them.");
-    if write.has_returning() { output.ok_or_else(unknown) } else { Ok(Vec::new()) }
-}
-
 impl SoftDelete {
     /// `is_soft` says whether the DELETE has been made an UPDATE.
     pub(super) fn follow_keys<'a>(
@@ -63,8 +54,7 @@ impl SoftDelete {
         context: &mut Context,
     ) -> Result<(), Refusal> {
         let schema = context.schema();
-        let Some(write) = statement.child_at_path(&table.owner).filter(|write| table.role.writes() && write.deletes())
-        else {
+        let Some(write) = table.writes(statement).into_iter().find(|write| write.kind() == WriteKind::Delete) else {
             return Ok(());
         };
         let Some(base) = table.relation.as_ref().and_then(|relation| Base::of(relation, schema)) else { return Ok(()) };
@@ -78,57 +68,32 @@ impl SoftDelete {
             return Err(refusal.hint("Use DELETE."));
         }
         let doomed = Doomed::new(graph, &self.mark, schema, edits.unique_name());
-        let (root, mut returned) = (Table::new(&doomed.name("root")), Vec::new());
-        let is_body = table.owner == statement.body().path() && !context.source().starts_with(&["copy"]);
-        let is_result = is_body && !context.source().starts_with(&["explain"]);
+        let mut sequel = Sequel::new(&doomed.name("root"));
         for (column, name) in doomed.returned() {
             let lacking = || {
                 Refusal::unsupported(format!("{} lacks {column}, which a foreign key points to", table.name))
                     .hint("Delete from the table.")
             };
-            returned.push(table.table().col(base.name_of(&column).ok_or_else(lacking)?).real().alias(&name));
-            if is_result {
-                context.hide_column(&name);
-            }
+            sequel.named_column(&name, table.table().col(base.name_of(&column).ok_or_else(lacking)?).real());
         }
-        if is_result && !write.has_returning() {
-            context.hide_rows();
+        sequel.with(doomed.cte(sequel.rows()));
+        for update in doomed.updates()? {
+            sequel.with(update);
         }
-
-        let mut steps = vec![doomed.cte(&root)];
-        steps.extend(doomed.updates()?);
-        let checks = doomed.checks(&mut postponed.0, context)?;
-        let (mut aliases, mut query) = (Vec::new(), root.select());
-        if is_body {
-            query = checks.into_iter().fold(query, |query, checks| query.where_(checks.is_null()));
-        } else {
-            let labels = labels(&write, context)?;
-            aliases = (0..labels.len()).map(|place| doomed.name(format!("c{place}"))).collect();
-            query = Select::new()
-                .from(&root)
-                .project(aliases.iter().zip(&labels).map(|(alias, label)| root.col(alias).alias(label)));
+        match doomed.checks(&mut postponed.0, context)? {
+            Some(checks) if Sequel::is_body(&write, context) => sequel.check(checks.is_null()),
             // A query in a CTE may never be read, and a write always runs. This one finds no row.
-            let (rows, name) = (stored(&base.table, &doomed.name("own")), doomed.name("checks"));
-            steps.extend(checks.map(Expr::is_not_null).map(|never| match is_soft {
-                true => {
-                    Cte::new(&name, rows.update().set(&self.mark.column, rows.col(&self.mark.column)).where_(never))
+            Some(checks) => {
+                let (rows, mark, never) =
+                    (stored(&base.table, &doomed.name("own")), &self.mark.column, checks.is_not_null());
+                match is_soft {
+                    true => sequel.then(rows.update().set(mark, rows.col(mark)).where_(never)),
+                    false => sequel.then(rows.delete().where_(never)),
                 }
-                false => Cte::new(&name, rows.delete().where_(never)),
-            }));
-        }
-        let with_root = move |write: Statement| {
-            steps.insert(0, Cte::new(root.reference(), write).columns(aliases.iter().map(String::as_str)));
-            Ok((steps, query))
-        };
-        match is_soft {
-            true => {
-                edits.replace_write(&table.owner, |update: Update| { with_root }(update.returning(returned).into()))
             }
-            false => {
-                edits.replace_write(&table.owner, |delete: Delete| { with_root }(delete.returning(returned).into()))
-            }
+            None => {}
         }
-        Ok(())
+        sequel.add_to(&write, edits, context)
     }
 
     /// A table that the TRUNCATE names itself is meant to be emptied.
