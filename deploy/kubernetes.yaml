@@ -42,7 +42,7 @@ spec:
             timeoutSeconds: 3
           resources:
             requests: { cpu: 100m, memory: 64Mi }
-            # A statement of a megabyte takes some hundreds while it is parsed.
+            # Parsing may take up to parse_bytes, which is 512MB by default.
             limits: { cpu: "1", memory: 1Gi }
           securityContext:
             runAsNonRoot: true

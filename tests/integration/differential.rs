@@ -135,6 +135,8 @@ pub fn batch(random: &mut fastrand::Rng, statements: &[(&str, usize)]) -> Vec<u8
         let values = &["2", "3"][..parameters];
         // PgBouncer loses the unnamed statement with each transaction, and hangs up on a name that is used twice.
         let (choice, name) = if is_pooled() { (random.u8(4..12), "") } else { (random.u8(..12), name) };
+        // PostgreSQL 15 itself crashes on a Describe of a prepared FETCH whose cursor has been closed since.
+        let name = if sql.starts_with("FETCH") && matches!(choice, 0 | 6) { "" } else { name };
         bytes.extend(match choice {
             0 => parse(name, &sql),
             1 => [bind(portal, name, &["2", "3"][..random.usize(..2)]), execute(portal, 0)].concat(),

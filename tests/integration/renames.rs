@@ -48,7 +48,10 @@ fn old_code_gets_what_it_got() {
         "COPY posts (name, id) TO STDOUT (FORMAT csv, HEADER, FORCE_QUOTE (name))",
         "CREATE TABLE copied AS SELECT name FROM posts",
     ] {
-        for extended in [false, true].into_iter().filter(|_| is_known_to_server(sql)) {
+        if !is_known_to_server(sql) {
+            continue;
+        }
+        for extended in [false, true] {
             let [actual, expected] = sides.each_mut().map(|side| {
                 side.ok("BEGIN");
                 let reply = side.either(extended, sql);
