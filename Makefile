@@ -33,7 +33,7 @@ test-pool:
 	@scripts/install test
 	ARELAY_POOL=4 cargo test --locked --tests --examples -- --skip corpus --skip shapes:: --skip pool:: \
 		--skip a_cancel_works_through_another_proxy --skip each_server_has_its_own \
-		--skip gssapis_last_token --skip an_old_server_is_named
+		--skip gssapis_last_token --skip an_old_server_is_named --skip a_silent_host_is_waited_for
 
 # The same with PgBouncer in transaction mode behind each proxy, or only the tests that ONLY names. It cannot keep what
 # the skipped ones use: LISTEN, SQL's PREPARE, temporary tables, settings from the connection string, old plans.

@@ -6,6 +6,7 @@ use arelay_chain::Source;
 use arelay_chain::host::{Plan, Rendering, Scan};
 
 /// SQL that went to the server, and what it came from, to explain errors by.
+#[derive(Clone)]
 pub struct SentText {
     pub original: Arc<str>,
     pub sent: String,
@@ -14,6 +15,7 @@ pub struct SentText {
 }
 
 /// One statement's bytes in both texts.
+#[derive(Clone)]
 pub struct Part {
     pub original: Range<usize>,
     pub sent: Range<usize>,

@@ -56,6 +56,7 @@ pub struct PathForNames {
 }
 
 /// The context that a statement was rendered with.
+#[derive(Clone)]
 pub struct Rendering {
     values: Vec<(String, String)>,
     holes: Holes,

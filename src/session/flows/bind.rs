@@ -125,7 +125,7 @@ impl Session {
         }
         let has_changed = types.iter().enumerate().any(|(at, new)| prepared.types().get(at).unwrap_or(&0) != new);
         if let Some(prepared) = self.statements.get_mut(name).filter(|_prepared| has_changed) {
-            prepared.describe_parameters(&types);
+            prepared.redeclare(&types);
             self.server.copies_mut().forget(name);
         }
     }

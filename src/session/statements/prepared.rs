@@ -33,6 +33,7 @@ impl Original {
 }
 
 /// What the chain made of it.
+#[derive(Clone)]
 pub struct Rewritten {
     pub original: Arc<Original>,
     pub plan: Arc<Plan>,
@@ -213,6 +214,13 @@ impl Prepared {
 
     pub fn describe_parameters(&mut self, types: &[u32]) {
         self.types = types.into();
+    }
+
+    /// Gives it other types. A pool knows a copy by the address of its text, so that changes too.
+    pub fn redeclare(&mut self, types: &[u32]) {
+        self.types = types.into();
+        let text = Arc::new(SentText::clone(&self.rewritten.text));
+        self.rewritten = Arc::new(Rewritten { text, ..Rewritten::clone(&self.rewritten) });
     }
 
     pub fn describe_result(&mut self, fields: &[Field], hidden: Vec<usize>) {
