@@ -17,10 +17,13 @@ const INTERVAL: Duration = Duration::from_secs(2);
 pub fn check_room() -> io::Result<()> {
     let gate = RwLock::new(());
     let made = std::thread::scope(|scope| {
-        let _closed = gate.write();
+        let closed = gate.write();
         let spawn = |_| std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || drop(gate.read()));
-        let threads: io::Result<Vec<_>> = (0..3).map(spawn).collect();
-        threads.map(drop)
+        let threads: Vec<_> = (0..3).map(spawn).collect();
+        drop(closed);
+        // The end of the scope does not wait until a thread's stack is free again, and a join does.
+        let joined: Vec<_> = threads.into_iter().map(|thread| thread.map(|thread| drop(thread.join()))).collect();
+        joined.into_iter().collect::<io::Result<()>>()
     });
     made.map_err(|error| {
         io::Error::other(format!("{error}; each thread needs {} MB of address space", STACK_BYTES >> 20))
