@@ -33,7 +33,7 @@ fn memcached_without_compare_and_swap_is_not_used() {
     let (store, database) = (Store::with("memcached", "-C"), Database::new(SCHEMA));
     let proxy = database.proxy(&store.config("'cache'"));
     for _ in 0..5 {
-        assert_eq!(proxy.connect().ok(NEWEST), database.run(NEWEST));
+        assert_eq!(proxy.connect().ok(NEWEST).comparable(), database.run(NEWEST));
     }
     eventually("a warning", || proxy.log().contains("compare-and-swap"));
     assert_eq!(proxy.metric("arelay_cache_hits_total"), 0);
@@ -59,7 +59,7 @@ fn redis_over_tls() {
     command.env("SSL_CERT_FILE", root);
     let proxy = Proxy::launch(command, &database.upstream, &database.name, &config, &[]);
     for _ in 0..3 {
-        assert_eq!(proxy.connect().ok(NEWEST), database.run(NEWEST));
+        assert_eq!(proxy.connect().ok(NEWEST).comparable(), database.run(NEWEST));
     }
     assert_eq!(proxy.metric("arelay_cache_hits_total"), 2);
     let (succeeded, text) = run(&config, &["check"]);

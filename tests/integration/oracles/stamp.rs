@@ -39,7 +39,9 @@ fn pair(layout: Layout, config: &str, trigger: &str) -> Pair {
 
 fn one_write(pair: &mut Pair, mut generator: Generator, extended: bool) {
     let mut statements = std::iter::repeat_with(|| generator.statement());
-    let write = statements.find(|sql| ["INSERT", "UPDATE"].iter().any(|verb| sql.contains(verb)));
+    let write = statements.find(|sql| {
+        ["INSERT", "UPDATE"].iter().any(|verb| sql.contains(verb)) && crate::support::is_known_to_server(sql)
+    });
     pair.compare(&[write.unwrap()], extended, |_, _, _| {});
 }
 

@@ -171,7 +171,10 @@ impl<'a> Edits<'a> {
         let Renaming { old, new, .. } = renaming;
         for column in self.names.columns.iter().filter(|column| column.name == *old && !column.is_ambiguous) {
             if column.refers == Refers::Column(table.id, old.clone()) || is_excluded(column, table) {
-                let renamed = column.sibling(new);
+                // After ON CONFLICT there is no other table, and version 13 lets none be named.
+                let node = statement.child_at_path(&column.path);
+                let is_bare = node.is_some_and(|node| node.ancestors().any(|above| above.is_conflict_target()));
+                let renamed = if is_bare { Expr::column(new) } else { column.sibling(new) };
                 self.replace(&column.path, |_| renamed);
             }
         }
