@@ -35,10 +35,7 @@ fn feeding(write: &Node, statement: &Statement) -> Vec<Path> {
 
 impl IgnoredColumns {
     pub fn new(options: &Options) -> Self {
-        let (enumerates_all, enumerated) = match options.list("enumerate").as_deref() {
-            Some([flag]) if flag == "true" || flag == "false" => (flag == "true", Vec::new()),
-            _ => (false, options.parse_list("enumerate", str::parse).unwrap_or_default()),
-        };
+        let (enumerates_all, enumerated) = options.all_or_list("enumerate", str::parse);
         options.require(if enumerates_all || !enumerated.is_empty() { &[] } else { &["columns"] });
         Self { columns: options.parse_list("columns", str::parse).unwrap_or_default(), enumerates_all, enumerated }
     }

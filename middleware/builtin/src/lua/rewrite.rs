@@ -307,7 +307,7 @@ impl Call<'_, '_> {
         let schema = self.context.borrow().schema();
         let (_, names) = resolved.get_or_insert_with(|| (statement.revision(), Names::resolve(&statement, schema)));
         let table = column.node().and_then(|node| tables::owner(&node, names, &statement));
-        table.map(|table| tables::entry(lua, table, &statement)).transpose()
+        table.map(|table| tables::entry(lua, table, names, &statement)).transpose()
     }
 
     fn context_word(&self, lua: &Lua, name: &str, arguments: &Arguments) -> mlua::Result<Value> {

@@ -5,15 +5,14 @@ use mlua::{Lua, Value};
 
 use super::value::Arel;
 
-pub fn entry(lua: &Lua, table: &TableUse, statement: &Statement) -> mlua::Result<mlua::Table> {
+pub fn entry(lua: &Lua, table: &TableUse, names: &Names, statement: &Statement) -> mlua::Result<mlua::Table> {
     let (entry, relation) = (lua.create_table()?, table.relation.as_deref());
     let columns = || relation.iter().flat_map(|relation| &relation.columns).map(|column| column.name.as_str());
-    let first = statement.outermost_select().and(statement.body().first_source());
     entry.set("name", table.name.name.as_str())?;
     entry.set("schema", table.full_name().schema)?;
     entry.set("role", format!("{:?}", table.role).to_lowercase())?;
     entry.set("outermost", table.owner == statement.body().path())?;
-    entry.set("first", first.is_some_and(|first| first.path() == table.path))?;
+    entry.set("first", names.first_table(statement).is_some_and(|first| first.id == table.id))?;
     entry.set("table", Arel::Table(table.table()))?;
     entry.set("path", table.path.to_string())?;
     entry.set("primary_key", relation.map(|relation| relation.primary_key.clone()).unwrap_or_default())?;
@@ -30,7 +29,7 @@ pub fn list(
 ) -> mlua::Result<Value> {
     let list = lua.create_table()?;
     for table in names.tables.iter().filter(|table| table.role != Role::Create && is_wanted(table)) {
-        list.push(entry(lua, table, statement)?)?;
+        list.push(entry(lua, table, names, statement)?)?;
     }
     Ok(Value::Table(list))
 }

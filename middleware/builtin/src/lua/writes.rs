@@ -49,7 +49,7 @@ pub fn list(
 ) -> mlua::Result<Value> {
     let (list, writes) = (lua.create_table()?, names.writes(statement));
     for (write, key) in writes.iter().zip(keys(&writes, statement)).filter(|(write, _)| is_wanted(write.table())) {
-        let entry = tables::entry(lua, write.table(), statement)?;
+        let entry = tables::entry(lua, write.table(), names, statement)?;
         entry.set("kind", format!("{:?}", write.kind()).to_lowercase())?;
         entry.set("form", format!("{:?}", write.form()).to_lowercase())?;
         entry.set("key", key)?;

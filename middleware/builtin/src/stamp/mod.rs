@@ -104,12 +104,13 @@ impl Stamp {
             Refusal::unsupported(message).hint(format!("Write to {}, or put {} in skip.", other.name, table.name))
         };
         let is_covered = self.covers(relation, column, schema);
-        if let Some(base) = Base::of(relation, schema).filter(|_base| relation.is_view()) {
+        if relation.is_view()
+            && let Some(base) = Base::of(relation, schema)
+        {
+            let is_listed = is_covered && self.tables.is_some();
             // A view may compute a column by that name, which cannot be set.
             return match (base.name_of(column), self.covers(&base.table, column, schema)) {
-                (Some(name), covers_base) => {
-                    Ok((covers_base || is_covered && self.tables.is_some()).then(|| name.to_owned()))
-                }
+                (Some(name), covers_base) => Ok((covers_base || is_listed).then(|| name.to_owned())),
                 (None, true) => Err(out_of_reach(&base.table)),
                 (None, false) => Ok(None),
             };
@@ -126,6 +127,21 @@ impl Stamp {
             Some(child) => Err(out_of_reach(child)),
             None => Ok(None),
         }
+    }
+
+    /// It is a fault if there is none. A listed table needs only some of the columns, unless it has a near miss.
+    fn tables_with(&self, column: &str, inspection: &Inspection) -> Vec<Arc<Relation>> {
+        let Some(names) = &self.tables else { return inspection.tables_with(column) };
+        let listed: Vec<_> = names.iter().flat_map(|name| inspection.find(name)).collect();
+        let (found, lacking): (Vec<_>, Vec<_>) = listed.into_iter().partition(|table| table.column(column).is_some());
+        for table in lacking {
+            let is_meant =
+                |own: &str| arelay_chain::is_near(own, column) && self.all_rules().all(|rule| rule.column != own);
+            if found.is_empty() || table.columns.iter().any(|own| is_meant(&own.name)) {
+                inspection.column(&TableName { schema: None, name: table.name.clone() }, column);
+            }
+        }
+        found
     }
 }
 
@@ -180,23 +196,6 @@ impl Middleware for Stamp {
                 self.all_rules().for_each(|rule| drop(inspection.column(name, &rule.column)));
             }
         }
-    }
-}
-
-impl Stamp {
-    /// It is a fault if there is none. A listed table needs only some of the columns, unless it has a near miss.
-    fn tables_with(&self, column: &str, inspection: &Inspection) -> Vec<Arc<Relation>> {
-        let Some(names) = &self.tables else { return inspection.tables_with(column) };
-        let listed: Vec<_> = names.iter().flat_map(|name| inspection.find(name)).collect();
-        let (found, lacking): (Vec<_>, Vec<_>) = listed.into_iter().partition(|table| table.column(column).is_some());
-        for table in lacking {
-            let is_meant =
-                |own: &str| arelay_chain::is_near(own, column) && self.all_rules().all(|rule| rule.column != own);
-            if found.is_empty() || table.columns.iter().any(|own| is_meant(&own.name)) {
-                inspection.column(&TableName { schema: None, name: table.name.clone() }, column);
-            }
-        }
-        found
     }
 }
 

@@ -72,11 +72,8 @@ impl Through {
                 .filter(|parts| parts.len() <= 3)
                 .ok_or(format!("expected a table or table.column, found \"{text}\""))
         };
-        match options.list("through").as_deref() {
-            None => Self::default(),
-            Some([flag]) if flag == "true" || flag == "false" => Self { all: flag == "true", listed: Vec::new() },
-            Some(_) => Self { all: false, listed: options.parse_list("through", parse).unwrap_or_default() },
-        }
+        let (all, listed) = options.all_or_list("through", parse);
+        Self { all, listed }
     }
 
     /// As `through = true`, with the same names.

@@ -128,6 +128,14 @@ impl<'a> Options<'a> {
         self.parse(key, |text| text.parse().map_err(|_| "expected true or false"))
     }
 
+    /// For a key that takes `true`, `false` or a list: whether it is `true`, and the list's items.
+    pub fn all_or_list<T, E: Display>(&self, key: &str, parse: impl Fn(&str) -> Result<T, E>) -> (bool, Vec<T>) {
+        match self.list(key).as_deref() {
+            Some([flag]) if flag == "true" || flag == "false" => (flag == "true", Vec::new()),
+            _ => (false, self.parse_list(key, parse).unwrap_or_default()),
+        }
+    }
+
     pub fn number(&self, key: &str, range: RangeInclusive<usize>) -> Option<usize> {
         let expected = || format!("expected a whole number from {} to {}", range.start(), range.end());
         self.parse(key, |text| text.parse().ok().filter(|number| range.contains(number)).ok_or_else(expected))
