@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use arelay_arel::{Statement, Strings};
 use arelay_chain::host::{Holes, Limits, Request, Scan, Shapes, comment_pairs};
-use arelay_chain::{Source, redact};
+use arelay_chain::{Source, redact, sqlstate};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::config::{Config, Sources};
@@ -61,7 +61,7 @@ pub fn shape(data: &[u8]) {
         Request { source, chain: &CONFIG.chain, values: &values, view: None, widths: &[], limits: Limits::default() };
     let [cached, fresh] = [SHAPES.plan(&request, &mut Vec::new()), request.plan().map(Arc::new)].map(|plan| {
         let (plan, mut out) = (plan.expect("there is no catalog to want"), String::new());
-        assert!(plan.refusal().is_none_or(|refusal| refusal.code != "XX000"));
+        assert!(plan.refusal().is_none_or(|refusal| refusal.code != sqlstate::INTERNAL_ERROR));
         plan.render(source, &values, Holes::Constants, &mut out);
         Statement::parse_located(&out, strings).expect("the result parses")
     });

@@ -1,4 +1,4 @@
--- The stamps of the given names, each a list of its namespace, its schema and itself.
+-- The checksums of the given names, each a list of its namespace, its schema and itself.
 WITH asked AS MATERIALIZED (
     SELECT place, pg_catalog.json_array_element_text(item, 0) = 'r' AS is_relation,
         (SELECT n.oid FROM pg_catalog.pg_namespace n
@@ -8,10 +8,10 @@ WITH asked AS MATERIALIZED (
         WITH ORDINALITY items(item, place)
 )
 SELECT pg_catalog.convert_to(pg_catalog.json_build_object(
-    'stamps', ARRAY(
+    'checksums', ARRAY(
         SELECT CASE WHEN is_relation
-            THEN (SELECT {stamp} FROM pg_catalog.pg_class c WHERE c.relname = asked.name AND c.relnamespace = asked.schema)
-            ELSE (SELECT pg_catalog.sum({function_stamp}) FROM pg_catalog.pg_proc p
+            THEN (SELECT {checksum} FROM pg_catalog.pg_class c WHERE c.relname = asked.name AND c.relnamespace = asked.schema)
+            ELSE (SELECT pg_catalog.sum({function_checksum}) FROM pg_catalog.pg_proc p
                 WHERE p.proname = asked.name AND p.pronamespace = asked.schema) END
         FROM asked ORDER BY place),
     -- These functions see the catalog as it is, whatever the snapshot: each name's relation, and its last column.

@@ -34,9 +34,9 @@ impl Database {
     }
 
     /// Has each name checked before its next use.
-    pub fn doubt(&self) {
+    pub fn invalidate(&self) {
         for catalog in lock(&self.catalogs).values() {
-            catalog.doubt();
+            catalog.invalidate();
         }
     }
 

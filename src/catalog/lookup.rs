@@ -1,17 +1,19 @@
-//! One trip to the server for what a view lacks: the session's facts, names to read or to check, and surveys.
+//! One trip to the server for what a view lacks: the session info, names to read or to check, and searches.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use arelay_arel::{Details, Dialect, Function, Letters, Relation, SearchPath};
-use arelay_chain::host::{Facts, Mark, Meaning, Moment, Name, Namespace, Stamped, Survey, Unread, View, Wanted};
-use arelay_chain::{Link, Question, Refusal, Rows};
+use arelay_chain::host::{
+    Checksummed, Mark, Meaning, Moment, Name, NameSearch, Namespace, SessionInfo, Unread, View, Wanted,
+};
+use arelay_chain::{Link, OwnQuery, Refusal, Rows, sqlstate};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::sql::{as_hex, qualified, question};
-use super::{Database, survey};
+use super::sql::{as_hex, qualified, query};
+use super::{Database, name_search};
 
 static READ: LazyLock<String> = LazyLock::new(|| qualified(include_str!("lookup.sql")));
 static CHECK: LazyLock<String> = LazyLock::new(|| qualified(include_str!("check.sql")));
@@ -51,7 +53,7 @@ struct SessionReply {
 }
 
 #[derive(Deserialize)]
-struct Vantage {
+struct Snapshot {
     seconds_old: Option<f64>,
     has_ddl: bool,
     has_temporary_schema: bool,
@@ -70,7 +72,7 @@ struct DescribedRelation {
     #[serde(flatten)]
     relation: Arc<Relation>,
     details: Arc<Details>,
-    stamp: i64,
+    checksum: i64,
 }
 
 #[derive(Deserialize)]
@@ -78,12 +80,12 @@ struct DescribedFunction {
     #[serde(flatten)]
     function: Arc<Function>,
     may_change_session: bool,
-    stamp: i64,
+    checksum: i64,
 }
 
 #[derive(Deserialize)]
 struct CheckReply {
-    stamps: Vec<Option<i64>>,
+    checksums: Vec<Option<i64>>,
     /// For each needed name, in a transaction with one snapshot.
     latest: Option<Vec<Latest>>,
 }
@@ -92,15 +94,15 @@ struct CheckReply {
 type Latest = Option<(u32, Option<i16>)>;
 
 pub struct Lookup {
-    pub questions: Vec<Question>,
+    pub queries: Vec<OwnQuery>,
     asked: Moment,
-    /// The middlewares whose facts are asked for, if any facts are.
+    /// The middlewares whose facts are asked for, if the session info is.
     facts: Option<Vec<Arc<str>>>,
     wanted: Wanted,
     /// The names to check. The statement needs the first `needed` of them.
     marks: Vec<Arc<Mark>>,
     needed: usize,
-    surveys: Vec<Survey>,
+    searches: Vec<NameSearch>,
 }
 
 /// The one value of each result, in order.
@@ -114,26 +116,26 @@ impl Replies<'_> {
     fn read<T: DeserializeOwned>(result: Option<&Rows>) -> Result<T, Refusal> {
         let text = result.and_then(|result| result.rows.first()?.first()?.as_deref());
         serde_json::from_slice(text.unwrap_or_default())
-            .map_err(|error| Refusal::new("XX000", format!("arelay cannot read the catalog: {error}")))
+            .map_err(|error| Refusal::new(sqlstate::INTERNAL_ERROR, format!("arelay cannot read the catalog: {error}")))
     }
 }
 
 impl Lookup {
     pub fn new(view: &View, unread: Unread, links: &[Link]) -> Self {
         let mut lookup = Self {
-            questions: Vec::new(),
+            queries: Vec::new(),
             asked: Moment::now(),
             facts: None,
             wanted: unread.names,
             marks: Vec::new(),
             needed: unread.stale.len(),
-            surveys: unread.surveys.into_iter().collect(),
+            searches: unread.surveys.into_iter().collect(),
         };
-        if !view.has_facts() {
-            lookup.ask_facts(links);
+        if !view.has_session_info() {
+            lookup.ask_session_info(links);
         }
-        if lookup.wanted != Wanted::default() || !unread.stale.is_empty() || !lookup.surveys.is_empty() {
-            lookup.questions.push(question("settings", WITHOUT_JIT, Vec::new()));
+        if lookup.wanted != Wanted::default() || !unread.stale.is_empty() || !lookup.searches.is_empty() {
+            lookup.queries.push(query("settings", WITHOUT_JIT, Vec::new()));
         }
         if lookup.wanted != Wanted::default() {
             lookup.ask_names(view);
@@ -141,28 +143,28 @@ impl Lookup {
         let mut all = String::new();
         if !unread.stale.is_empty() {
             let sweep = view.sweep();
-            lookup.ask_stamps(unread.stale, sweep.marks);
+            lookup.ask_checksums(unread.stale, sweep.marks);
             if sweep.takes_all && !view.shares_nothing() {
-                all = format!(", 'all', \n{}", include_str!("all_stamp.sql"));
+                all = format!(", 'all', \n{}", include_str!("catalog_checksum.sql"));
             }
         }
-        lookup.questions.extend(lookup.surveys.iter().map(survey::question));
+        lookup.queries.extend(lookup.searches.iter().map(name_search::query));
         if lookup.reads_catalog() {
             let roles = if view.may_read_roles() && lookup.needed > 0 { ROLES } else { "" };
             let tables = if view.shared.has_faults() { TABLES } else { "" };
             let sql =
-                include_str!("vantage.sql").replace("{wholes}", &format!("{roles} {tables}")).replace("{all}", &all);
-            lookup.questions.push(question("snapshot", &qualified(&sql), Vec::new()));
-            lookup.questions.push(question("settings", JIT_AS_BEFORE, Vec::new()));
+                include_str!("snapshot.sql").replace("{wholes}", &format!("{roles} {tables}")).replace("{all}", &all);
+            lookup.queries.push(query("snapshot", &qualified(&sql), Vec::new()));
+            lookup.queries.push(query("settings", JIT_AS_BEFORE, Vec::new()));
         }
         lookup
     }
 
     fn reads_catalog(&self) -> bool {
-        self.wanted != Wanted::default() || !self.marks.is_empty() || !self.surveys.is_empty()
+        self.wanted != Wanted::default() || !self.marks.is_empty() || !self.searches.is_empty()
     }
 
-    fn ask_facts(&mut self, links: &[Link]) {
+    fn ask_session_info(&mut self, links: &[Link]) {
         let fact = |link: &Link| Some((link.name.clone(), format!(", ({})::pg_catalog.text", link.middleware.fact()?)));
         let (names, facts): (Vec<_>, String) = links.iter().filter_map(fact).unzip();
         let object = format!(
@@ -173,7 +175,7 @@ impl Lookup {
             "SELECT pg_catalog.convert_to(pg_catalog.json_build_object({object})::pg_catalog.text, 'UTF8') \
              FROM pg_catalog.pg_database d WHERE d.datname OPERATOR(pg_catalog.=) pg_catalog.current_database()"
         );
-        self.questions.push(question("session", &sql, Vec::new()));
+        self.queries.push(query("session", &sql, Vec::new()));
         self.facts = Some(names);
     }
 
@@ -184,10 +186,10 @@ impl Lookup {
         let [relations, functions] =
             [relations, functions].map(|names| names.iter().map(|(_, name)| name).collect::<Vec<_>>());
         let lists = as_hex(serde_json::json!([schemas, relations, functions]).to_string());
-        self.questions.push(question("catalog", &READ, vec![lists]));
+        self.queries.push(query("catalog", &READ, vec![lists]));
     }
 
-    fn ask_stamps(&mut self, stale: Vec<Arc<Mark>>, further: Vec<Arc<Mark>>) {
+    fn ask_checksums(&mut self, stale: Vec<Arc<Mark>>, further: Vec<Arc<Mark>>) {
         let mut seen: HashSet<_> = stale.iter().map(Arc::as_ptr).collect();
         self.marks = stale;
         self.marks.extend(further.into_iter().filter(|mark| seen.insert(Arc::as_ptr(mark))));
@@ -195,62 +197,64 @@ impl Lookup {
             serde_json::json!([if *namespace == Namespace::Relations { "r" } else { "f" }, schema, name])
         };
         let names: serde_json::Value = self.marks.iter().map(|mark| item(mark.name())).collect();
-        self.questions.push(question("changes", &CHECK, vec![as_hex(names.to_string()), self.needed.to_string()]));
+        self.queries.push(query("changes", &CHECK, vec![as_hex(names.to_string()), self.needed.to_string()]));
     }
 
-    /// Puts the results into the view. New facts also give it the catalog of the server that they came from.
+    /// Puts the results into the view. New session info also gives it the catalog of the server that it came from.
     /// True if the results show a change.
     pub fn learn(mut self, results: &[Rows], view: &mut View, database: &Database) -> Result<bool, Refusal> {
         let mut replies = Replies(results.iter());
-        let has_new_facts = self.facts.is_some();
+        let has_new_info = self.facts.is_some();
         if let Some(names) = self.facts.take() {
-            self.learn_facts(names, replies.next()?, view, database);
+            self.learn_session_info(names, replies.next()?, view, database);
         }
         if !self.reads_catalog() {
             return Ok(false);
         }
         // The first and the last only change a setting.
         let (_, _) = (replies.0.next(), replies.0.next_back());
-        let vantage: Vantage = Replies::read(replies.0.next_back())?;
-        let age = Duration::try_from_secs_f64(vantage.seconds_old.unwrap_or(0.0)).unwrap_or_default();
+        let snapshot: Snapshot = Replies::read(replies.0.next_back())?;
+        let age = Duration::try_from_secs_f64(snapshot.seconds_old.unwrap_or(0.0)).unwrap_or_default();
         let as_of = self.asked.min(Moment::now().minus(age));
         // A function has made the session's first temporary table, so its names mean more than was asked about.
-        if vantage.has_temporary_schema && !view.has_temporary_schema() && !has_new_facts {
-            view.forget_facts();
+        if snapshot.has_temporary_schema && !view.has_temporary_schema() && !has_new_info {
+            view.forget_session_info();
             return Ok(true);
         }
         let mut has_changed = false;
-        if !vantage.has_ddl {
-            for (what, stamp) in &vantage.wholes {
-                has_changed |= view.shared.confirm_whole(what, *stamp, as_of);
+        if !snapshot.has_ddl {
+            for (what, checksum) in &snapshot.wholes {
+                has_changed |= view.shared.confirm_whole(what, *checksum, as_of);
             }
-            if let Some(stamp) = vantage.all.filter(|_stamp| as_of == self.asked) {
-                view.shared.confirm_all(stamp, as_of);
+            if as_of == self.asked
+                && let Some(checksum) = snapshot.all
+            {
+                view.shared.confirm_all(checksum, as_of);
             }
         }
-        let is_private = vantage.has_ddl || (as_of < self.asked && as_of < view.shared.changed());
-        if is_private && !view.shares_nothing() && (self.wanted != Wanted::default() || !self.surveys.is_empty()) {
+        let is_private = snapshot.has_ddl || (as_of < self.asked && as_of < view.shared.changed());
+        if is_private && !view.shares_nothing() && (self.wanted != Wanted::default() || !self.searches.is_empty()) {
             view.restart_own(true);
         }
         if self.wanted != Wanted::default() {
-            has_changed |= view.learn_stamped(&self.wanted, &meanings(replies.next()?), as_of);
+            has_changed |= view.learn_with_checksums(&self.wanted, &meanings(replies.next()?), as_of);
         }
         if !self.marks.is_empty() {
-            let CheckReply { stamps, latest } = replies.next()?;
-            for (mark, stamp) in self.marks.iter().zip(stamps) {
-                has_changed |= view.confirm(mark, stamp, as_of);
+            let CheckReply { checksums, latest } = replies.next()?;
+            for (mark, checksum) in self.marks.iter().zip(checksums) {
+                has_changed |= view.confirm(mark, checksum, as_of);
             }
             if as_of < self.asked {
                 self.excuse_unchanged(latest.unwrap_or_default(), view)?;
             }
         }
-        for survey in self.surveys {
-            view.learn_survey(survey, replies.next()?, self.asked);
+        for search in self.searches {
+            view.learn_search(search, replies.next()?, self.asked);
         }
         Ok(has_changed)
     }
 
-    fn learn_facts(&self, names: Vec<Arc<str>>, reply: SessionReply, view: &mut View, database: &Database) {
+    fn learn_session_info(&self, names: Vec<Arc<str>>, reply: SessionReply, view: &mut View, database: &Database) {
         let letters = match reply.letter_bytes {
             _ if reply.is_utf8 => Letters::Utf8,
             1 => Letters::SingleByte { folds: !matches!(reply.locale.as_str(), "C" | "POSIX") },
@@ -258,10 +262,12 @@ impl Lookup {
         };
         // The first is the database's name.
         let facts = [Arc::from("")].into_iter().chain(names).zip(reply.facts);
-        let facts =
-            Facts::new(SearchPath::new(reply.path), facts.filter_map(|(name, fact)| Some((name, fact?))).collect());
+        let facts = SessionInfo::new(
+            SearchPath::new(reply.path),
+            facts.filter_map(|(name, fact)| Some((name, fact?))).collect(),
+        );
         view.use_catalog(database.catalog_of(&reply.identity));
-        view.set_facts(facts.with_server(
+        view.set_session_info(facts.with_server(
             Dialect::new(reply.version / 10_000, letters),
             reply.may_read_roles,
             self.asked,
@@ -281,7 +287,7 @@ impl Lookup {
             if latest.is_some_and(|(latest_oid, latest_last)| latest_oid != oid || latest_last > last) {
                 let Name { schema, name, .. } = mark.name();
                 let message = format!("{schema}.{name} has changed since the transaction took its snapshot");
-                return Err(Refusal::new("40001", message)
+                return Err(Refusal::new(sqlstate::T_R_SERIALIZATION_FAILURE, message)
                     .hint("Run the transaction again, so that arelay can see the change."));
             }
             view.excuse(mark.clone());
@@ -290,16 +296,16 @@ impl Lookup {
     }
 }
 
-fn meanings(reply: ReadReply) -> HashMap<Name, Stamped> {
-    let mut found = HashMap::<Name, Stamped>::new();
-    for DescribedRelation { relation, details, stamp } in reply.relations {
+fn meanings(reply: ReadReply) -> HashMap<Name, Checksummed> {
+    let mut found = HashMap::<Name, Checksummed>::new();
+    for DescribedRelation { relation, details, checksum } in reply.relations {
         let name = Name::new(Namespace::Relations, &relation.schema, &relation.name);
-        found.insert(name, Stamped { meaning: Meaning::Relation(relation, details), stamp: Some(stamp) });
+        found.insert(name, Checksummed { meaning: Meaning::Relation(relation, details), checksum: Some(checksum) });
     }
     for described in reply.functions {
         let name = Name::new(Namespace::Functions, &described.function.schema, &described.function.name);
         let all = found.entry(name).or_default();
-        *all.stamp.get_or_insert(0) += described.stamp;
+        *all.checksum.get_or_insert(0) += described.checksum;
         if all.meaning == Meaning::Nothing {
             all.meaning = Meaning::Functions { overloads: Vec::new(), may_change_session: false };
         }

@@ -16,7 +16,7 @@ WITH RECURSIVE asked AS (
     FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 ), found AS MATERIALIZED (
     -- pg_constraint has no index on the referenced table, but each foreign key depends on it.
-    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, {stamp} AS stamp, ARRAY(
+    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.reloptions, {checksum} AS checksum, ARRAY(
         SELECT DISTINCT d.objid FROM pg_catalog.pg_depend d WHERE d.refclassid = 1259 AND d.refobjid = c.oid AND d.classid = 2606
             AND (SELECT k.confrelid FROM pg_catalog.pg_constraint k WHERE k.oid = d.objid) = c.oid ORDER BY 1) AS pointing
     FROM pg_catalog.pg_class c JOIN schemas n ON n.oid = c.relnamespace
@@ -85,7 +85,7 @@ WITH RECURSIVE asked AS (
     FROM pg_catalog.pg_constraint k
 ), relations AS (
     SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
-        c.relrowsecurity AS has_row_security, c.stamp,
+        c.relrowsecurity AS has_row_security, c.checksum,
         ARRAY(
             SELECT pg_catalog.json_build_object(
                 'name', a.attname, 'number', a.attnum, 'not_null', a.not_null, 'generated', a.attgenerated <> '',
@@ -190,7 +190,7 @@ WITH RECURSIVE asked AS (
 ), functions AS (
     SELECT n.nspname AS schema, p.proname AS name, p.prokind = 'a' AS is_aggregate, p.proretset AS returns_set,
         p.provolatile = 'v' OR EXISTS (SELECT FROM volatiles v WHERE v.oid = p.oid OFFSET 0) AS is_volatile,
-        t.typtype <> ALL ('{c,p,d}') AS is_scalar, {function_stamp} AS stamp,
+        t.typtype <> ALL ('{c,p,d}') AS is_scalar, {function_checksum} AS checksum,
         p.oid > 16383 AND p.provolatile = 'v' AND p.prolang > 13 AND EXISTS (
             SELECT FROM meddlers m WHERE m.oid = p.oid OR pg_catalog.strpos(pg_catalog.lower(p.prosrc), pg_catalog.lower(m.proname)) > 0
         ) AS may_change_session,

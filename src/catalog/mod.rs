@@ -2,11 +2,11 @@
 
 mod databases;
 mod lookup;
+mod name_search;
 mod sql;
-mod survey;
 
 use arelay_chain::host::{Flaw, Unread, View};
-use arelay_chain::{Link, Refusal};
+use arelay_chain::{Link, Refusal, sqlstate};
 
 pub use self::databases::{Database, Databases};
 pub use self::lookup::Lookup;
@@ -63,5 +63,5 @@ pub fn inspect(view: &View, links: &[Link], mut report: impl FnMut(&Link, &[Flaw
 pub const MOST_ROUNDS: usize = 100;
 
 pub fn too_many_rounds() -> Refusal {
-    Refusal::new("54001", "the statement's tables depend on too long a chain of others")
+    Refusal::new(sqlstate::STATEMENT_TOO_COMPLEX, "the statement's tables depend on too long a chain of others")
 }

@@ -2,12 +2,12 @@
 
 use std::fmt::Write;
 
-use arelay_chain::Question;
+use arelay_chain::OwnQuery;
 
-/// SQL on one line, with the stamps filled in, and with operators that no search path can redirect.
+/// SQL on one line, with the checksums filled in, and with operators that no search path can redirect.
 pub fn qualified(sql: &str) -> String {
-    let sql = sql.replace("{stamp}", &format!("\n{}", include_str!("stamp.sql")));
-    let sql = sql.replace("{function_stamp}", &format!("\n{}", include_str!("function_stamp.sql")));
+    let sql = sql.replace("{checksum}", &format!("\n{}", include_str!("relation_checksum.sql")));
+    let sql = sql.replace("{function_checksum}", &format!("\n{}", include_str!("function_checksum.sql")));
     let lines = sql.lines().map(str::trim).filter(|line| !line.starts_with("--"));
     let words = lines.flat_map(|line| line.split(' ')).map(|word| match word {
         "=" | "<>" | ">" | "->" => format!("OPERATOR(pg_catalog.{word})"),
@@ -26,6 +26,6 @@ pub fn as_hex(text: impl AsRef<[u8]>) -> String {
 }
 
 /// For a query whose one value is JSON, as bytes.
-pub fn question(purpose: &str, sql: &str, parameters: Vec<String>) -> Question {
-    Question { sql: format!("/* arelay: {purpose} */ {sql}"), parameters, formats: vec![1] }
+pub fn query(purpose: &str, sql: &str, parameters: Vec<String>) -> OwnQuery {
+    OwnQuery { sql: format!("/* arelay: {purpose} */ {sql}"), parameters, formats: vec![1] }
 }

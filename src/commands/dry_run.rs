@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arelay_arel::{Argument, Command, Schema, Statement, Strings};
 use arelay_chain::host::{Flaw, Request, Scan, Step, Unread, View};
-use arelay_chain::{Chain, Link, Question, Refusal, Source};
+use arelay_chain::{Chain, Link, OwnQuery, Refusal, Source};
 use clap::Args;
 use serde::de::DeserializeOwned;
 
@@ -165,7 +165,7 @@ impl DryRun {
                 catalog::check_version(direct.server_version()).map_err(|refusal| refusal.message)?;
                 let lookup = Lookup::new(&self.view, catalog::next_part(&mut unread), &self.config.links);
                 let results = direct
-                    .ask(&lookup.questions)
+                    .ask(&lookup.queries)
                     .await
                     .map_err(|failure| format!("cannot read the catalog: {failure}"))?;
                 lookup.learn(&results, &mut self.view, &self.catalogs).map_err(|refusal| refusal.message)?;
@@ -189,9 +189,9 @@ impl DryRun {
             self.catalog = self.connect().await;
         }
         let Catalog::Online(direct) = &mut self.catalog else { return Err(self.unreadable()) };
-        let question =
-            Question { sql: format!("SELECT pg_catalog.to_json(found) FROM ({sql}) found"), ..Question::default() };
-        let results = direct.ask(&[question]).await.map_err(|failure| format!("cannot read the catalog: {failure}"))?;
+        let query =
+            OwnQuery { sql: format!("SELECT pg_catalog.to_json(found) FROM ({sql}) found"), ..OwnQuery::default() };
+        let results = direct.ask(&[query]).await.map_err(|failure| format!("cannot read the catalog: {failure}"))?;
         let values = results.iter().flat_map(|result| &result.rows).filter_map(|row| row.first()?.as_ref());
         values
             .map(|json| serde_json::from_slice(json).map_err(|error| format!("cannot read the catalog: {error}")))

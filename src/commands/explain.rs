@@ -4,7 +4,7 @@ use std::io::Read;
 
 use arelay_arel::Statement;
 use arelay_chain::host::readable;
-use arelay_chain::{Refusal, Registry};
+use arelay_chain::{Refusal, Registry, sqlstate};
 use clap::Args;
 use similar::{ChangeTag, TextDiff};
 
@@ -58,7 +58,7 @@ fn pointer(sql: &str, position: usize) -> String {
 
 fn describe(refusal: &Refusal, sql: &str, database: &str) -> String {
     let mut text = format!("{} {refusal}", refusal.code);
-    if refusal.code == "42P01" {
+    if refusal.code == sqlstate::UNDEFINED_TABLE {
         text += &format!(" in the database \"{database}\"; --database chooses another");
     }
     text.extend(refusal.position.map(|position| pointer(sql, position)));
@@ -77,7 +77,9 @@ impl Explain {
         let mut who = self.who.clone();
         for (index, sql) in found.iter().enumerate() {
             let explained = dry_run.explain(sql, &who).await?;
-            if let Some(explained) = explained.as_ref().ok().filter(|_| !self.dot) {
+            if !self.dot
+                && let Ok(explained) = &explained
+            {
                 say(format!("{}chain: {}", if index > 0 { "\n" } else { "" }, explained.chain));
                 self.show_steps(explained);
             }
@@ -123,7 +125,9 @@ impl Explain {
         for step in explained.steps.iter().skip(1) {
             say(format!("{}: {}", step.middleware, step.outcome()));
             // One that stops the statement is shown at the end.
-            if let Some(refusal) = step.refusal.as_ref().filter(|_refusal| step.shadow) {
+            if step.shadow
+                && let Some(refusal) = &step.refusal
+            {
                 say(format!("  {} {}", refusal.code, refusal.message));
             }
             if let Some(sql) = &step.sql {

@@ -117,7 +117,7 @@ impl Pooling {
     pub fn read(options: &Options, upstream: &Upstream, has_pooling_rule: bool) -> Self {
         let is_default = options.choice("mode", &POOL_MODES).unwrap_or(false);
         let is_used = is_default || has_pooling_rule;
-        let login = upstream.user.as_ref().zip(upstream.password.as_ref()).filter(|_login| is_used);
+        let login = if is_used { upstream.user.as_ref().zip(upstream.password.as_ref()) } else { None };
         if is_used && upstream.password.is_some() && upstream.user.is_none() {
             options.fault("mode", "upstream has a password and no user, so the pool cannot log in with it");
         }

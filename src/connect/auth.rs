@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_chain::{Question, Refusal};
+use arelay_chain::{OwnQuery, Refusal, sqlstate};
 use pgwire::messages::startup::Authentication;
 use tokio::io::AsyncReadExt;
 
@@ -67,7 +67,7 @@ pub async fn relay(client: &mut Stream, server: &mut Server) -> Result<(), Failu
             let response = read_response(client).await?;
             if binds && initial_response(&response).is_some_and(|(_, first)| first.starts_with('y')) {
                 let refusal = Refusal::new(
-                    "28000",
+                    sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
                     "SCRAM cannot be relayed between two TLS connections, because it binds to one of them",
                 );
                 return Err(refusal
@@ -94,16 +94,19 @@ async fn find_verifier(
         }
         Verifiers::Query(sql) => sql.clone(),
     };
-    let (auth, question) = (&config.auth, Question { sql, parameters: vec![user.to_owned()], formats: Vec::new() });
-    let ask = async |database: &str| auth.finder.ask(config, database, &question).await;
+    let (auth, query) = (&config.auth, OwnQuery { sql, parameters: vec![user.to_owned()], formats: Vec::new() });
+    let ask = async |database: &str| auth.finder.ask(config, database, &query).await;
     let results = match ask(auth.database.as_deref().unwrap_or(database)).await {
         // Whether a database exists is not for someone who has not logged in.
-        Err(Failure::Server(error)) if error.code() == "3D000" && auth.database.is_none() => ask("postgres").await,
+        Err(Failure::Server(error)) if error.code() == sqlstate::INVALID_CATALOG_NAME && auth.database.is_none() => {
+            ask("postgres").await
+        }
         results => results,
     };
     let results = results.map_err(|failure| {
         tracing::error!(reason = ?failure.to_string(), "the query for verifiers failed");
-        Refusal::new("08004", "arelay cannot look up users").hint("The proxy's log says why.")
+        Refusal::new(sqlstate::SQLSERVER_REJECTED_ESTABLISHMENT_OF_SQLCONNECTION, "arelay cannot look up users")
+            .hint("The proxy's log says why.")
     })?;
     let Some((result, row)) = results.first().and_then(|result| Some((result, result.rows.first()?))) else {
         return Ok(None);
@@ -134,11 +137,13 @@ pub async fn terminate(
         .unwrap_or_else(|| Verifier::made_up(&config.auth.secret, user));
     let challenge =
         initial_response(&first).and_then(|(mechanism, first)| Challenge::new(verifier, mechanism, first, binding));
-    let challenge = challenge
-        .ok_or_else(|| Failure::new("08P01", "malformed SCRAM message, or channel binding was tampered with"))?;
+    let challenge = challenge.ok_or_else(|| {
+        Failure::new(sqlstate::PROTOCOL_VIOLATION, "malformed SCRAM message, or channel binding was tampered with")
+    })?;
     write_message(client, Authentication::SASLContinue(challenge.message.clone().into())).await?;
     let last = read_response(client).await?;
-    let wrong = || Failure::new("28P01", format!("password authentication failed for user \"{user}\""));
+    let wrong =
+        || Failure::new(sqlstate::INVALID_PASSWORD, format!("password authentication failed for user \"{user}\""));
     let (secret, signature) = challenge.verify(&String::from_utf8_lossy(protocol::body(&last))).ok_or_else(wrong)?;
     write_message(client, Authentication::SASLFinal(signature.into())).await?;
     // That verifier has a salt of the proxy's, so its keys are of no use at the server.

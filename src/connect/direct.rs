@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_chain::{Question, Rows};
+use arelay_chain::{OwnQuery, Rows};
 use pgwire::messages::terminate::Terminate;
 
 use super::scram::Secret;
@@ -50,10 +50,10 @@ impl Direct {
         &self.server_version
     }
 
-    pub async fn ask(&mut self, questions: &[Question]) -> Result<Vec<Rows>, Failure> {
+    pub async fn ask(&mut self, queries: &[OwnQuery]) -> Result<Vec<Rows>, Failure> {
         let mut out = Vec::new();
-        for question in questions {
-            frontend::question(&mut out, question.sql.as_bytes(), question);
+        for query in queries {
+            frontend::own_query(&mut out, query.sql.as_bytes(), query);
         }
         frontend::sync(&mut out);
         write(&mut self.stream, &out).await?;

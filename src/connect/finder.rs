@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use arelay_chain::{Question, Rows};
+use arelay_chain::{OwnQuery, Rows};
 
 use super::{Direct, Failure};
 use crate::config::Config;
@@ -27,20 +27,20 @@ impl Finder {
         &self,
         config: &Arc<Config>,
         database: &str,
-        question: &Question,
+        query: &OwnQuery,
     ) -> Result<Vec<Rows>, Failure> {
-        let questions = std::slice::from_ref(question);
+        let queries = std::slice::from_ref(query);
         let kept = lock(&self.0).extract_if(.., |kept| kept.database == database).next();
         // One that fails may only have been closed by the server.
         if let Some(mut kept) = kept
-            && let Ok(results) = kept.direct.ask(questions).await
+            && let Ok(results) = kept.direct.ask(queries).await
         {
             self.keep(kept);
             return Ok(results);
         }
         let user = config.auth.user.as_deref().unwrap_or_default();
         let mut direct = Direct::open(config, user, config.auth.password.clone(), database).await?;
-        let results = direct.ask(questions).await?;
+        let results = direct.ask(queries).await?;
         if config.pool.is_used {
             self.keep(Kept { database: database.to_owned(), direct, until: Instant::now() + KEPT_FOR });
             let all = self.0.clone();

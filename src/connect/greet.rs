@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -73,7 +73,8 @@ async fn greet(proxy: Arc<Proxy>, arrival: Arrival) -> Option<(Outcome, Stream, 
     let client = arrival.into_stream().ok()?;
     let (is_local, address) = (address.is_none(), address.unwrap_or_else(|| "[local]".to_owned()));
     let mut greeting = Greeting { proxy, config, client, address, is_local, is_secure: false, seat: None };
-    let late = || Err(Failure::new("08004", "the login took too long"));
+    let late =
+        || Err(Failure::new(sqlstate::SQLSERVER_REJECTED_ESTABLISHMENT_OF_SQLCONNECTION, "the login took too long"));
     let error = match timeout_at(deadline, greeting.run(direct_tls)).await.unwrap_or_else(late) {
         Ok(outcome) => return Some((outcome, greeting.client, greeting.seat)),
         Err(Failure::Server(error)) => error,
@@ -100,11 +101,15 @@ async fn forward_cancel(config: &Config, host: &Host, key: &[u8]) -> bool {
 impl Greeting {
     async fn run(&mut self, direct_tls: bool) -> Result<Outcome, Failure> {
         if direct_tls && !self.start_tls().await? {
-            return Err(Failure::new("08P01", "direct TLS needs the ALPN protocol \"postgresql\""));
+            return Err(Failure::new(
+                sqlstate::PROTOCOL_VIOLATION,
+                "direct TLS needs the ALPN protocol \"postgresql\"",
+            ));
         }
         // Each request for encryption comes once at most.
         for _ in 0..3 {
-            let invalid = || Failure::new("08P01", "invalid startup message; arelay speaks protocol 3");
+            let invalid =
+                || Failure::new(sqlstate::PROTOCOL_VIOLATION, "invalid startup message; arelay speaks protocol 3");
             let size = Some(self.client.read_u32().await? as usize)
                 .filter(|size| (8..=LONGEST_STARTUP).contains(size))
                 .ok_or_else(invalid)?;
@@ -129,7 +134,11 @@ impl Greeting {
     /// Nothing has been read ahead, so plaintext that was sent early breaks the handshake.
     /// Returns whether the client named PostgreSQL's protocol.
     async fn start_tls(&mut self) -> Result<bool, Failure> {
-        let tls = self.config.tls.as_ref().ok_or_else(|| Failure::new("08P01", "TLS is not configured"))?;
+        let tls = self
+            .config
+            .tls
+            .as_ref()
+            .ok_or_else(|| Failure::new(sqlstate::PROTOCOL_VIOLATION, "TLS is not configured"))?;
         let stream = tokio_rustls::TlsAcceptor::from(tls.config.clone())
             .accept(std::mem::replace(&mut self.client, nothing()))
             .await?;
@@ -163,16 +172,21 @@ impl Greeting {
     async fn start(&mut self, mut startup: Startup) -> Result<Outcome, Failure> {
         let config = self.config.clone();
         if config.tls.as_ref().is_some_and(|tls| tls.required) && !self.is_secure && !self.is_local {
-            return Err(Refusal::new("28000", "arelay requires TLS")
+            return Err(Refusal::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, "arelay requires TLS")
                 .hint("Connect with sslmode=require or stronger.")
                 .into());
         }
-        let user = startup
-            .get("user")
-            .ok_or_else(|| Failure::new("28000", "no PostgreSQL user name specified in startup packet"))?;
+        let user = startup.get("user").ok_or_else(|| {
+            Failure::new(
+                sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
+                "no PostgreSQL user name specified in startup packet",
+            )
+        })?;
         let database = startup.get("database").unwrap_or_else(|| user.clone());
-        let full =
-            || Refusal::new("53300", "sorry, too many clients already").hint("Raise connections in arelay's [limits].");
+        let full = || {
+            Refusal::new(sqlstate::TOO_MANY_CONNECTIONS, "sorry, too many clients already")
+                .hint("Raise connections in arelay's [limits].")
+        };
         self.seat = Some(self.proxy.clients.take(config.limits.connections).ok_or_else(full)?);
         let names = [clipped(&user), clipped(&database)];
         let application_name = startup.application_name(&config.upstream.startup);
@@ -293,7 +307,7 @@ impl Greeting {
                 }
                 server.leave().await;
                 let refusal = Refusal::new(
-                    "57P03",
+                    sqlstate::CANNOT_CONNECT_NOW,
                     "the server that checked the password is not of the kind that target_session_attrs asks for",
                 );
                 return Err(refusal

@@ -14,7 +14,7 @@ mod upstream;
 use std::fmt;
 use std::io;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub use self::address::{Address, Host, Tuning, is_loopback};
@@ -69,7 +69,9 @@ impl Failure {
                 return error;
             }
             Self::Refused(refusal) => refusal,
-            Self::Io(error) => Refusal::new("08006", format!("the connection failed during login: {error}")),
+            Self::Io(error) => {
+                Refusal::new(sqlstate::CONNECTION_FAILURE, format!("the connection failed during login: {error}"))
+            }
         };
         ErrorResponse::of(&refusal, severity, Encoding::Utf8)
     }
@@ -78,7 +80,7 @@ impl Failure {
         match self {
             Self::Refused(refusal) => refusal.code.to_owned(),
             Self::Server(error) => error.code().into_owned(),
-            Self::Io(_) => "08006".to_owned(),
+            Self::Io(_) => sqlstate::CONNECTION_FAILURE.to_owned(),
         }
     }
 
@@ -87,7 +89,7 @@ impl Failure {
     }
 
     pub fn unexpected() -> Self {
-        Self::new("08P01", "unexpected message during authentication")
+        Self::new(sqlstate::PROTOCOL_VIOLATION, "unexpected message during authentication")
     }
 }
 
@@ -126,7 +128,12 @@ async fn read_after_tag(stream: &mut Stream, tag: u8, most: usize) -> Result<Vec
     let mut frame = vec![tag; HEADER];
     stream.read_exact(&mut frame[1..]).await?;
     let size = protocol::header(&frame).map(|(_, size)| size).filter(|size| (HEADER..=most).contains(size));
-    read_more(stream, &mut frame, size.ok_or_else(|| Failure::new("08P01", "invalid message length"))?).await?;
+    read_more(
+        stream,
+        &mut frame,
+        size.ok_or_else(|| Failure::new(sqlstate::PROTOCOL_VIOLATION, "invalid message length"))?,
+    )
+    .await?;
     Ok(frame)
 }
 

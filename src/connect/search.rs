@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 use super::health::Note;
 use super::scram::Secret;
@@ -18,7 +18,7 @@ use crate::worker::timeout;
 /// How long a note holds before the host is looked at again.
 const NOTE_TIME: Duration = Duration::from_secs(2);
 
-const CANNOT_CONNECT_NOW: &str = "57P03";
+const CANNOT_CONNECT_NOW: &str = sqlstate::CANNOT_CONNECT_NOW;
 
 pub struct Search<'a> {
     config: &'a Arc<Config>,
@@ -124,8 +124,10 @@ impl<'a> Search<'a> {
             health.forget(&host, Note::Suitable);
         }
         Err(self.unready.take().unwrap_or_else(|| {
-            let refusal =
-                Refusal::new("08001", format!("arelay cannot reach the server at {}", self.problems.join("; ")));
+            let refusal = Refusal::new(
+                sqlstate::SQLCLIENT_UNABLE_TO_ESTABLISH_SQLCONNECTION,
+                format!("arelay cannot reach the server at {}", self.problems.join("; ")),
+            );
             tracing::warn!("{refusal}");
             refusal.hint("Check upstream in arelay's configuration, and that the server is up.").into()
         }))

@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use pgwire::messages::simplequery::Query;
 use pgwire::messages::startup::{Password, SASLInitialResponse, SASLResponse};
 use pgwire::messages::terminate::Terminate;
@@ -96,7 +96,7 @@ async fn attempt(
     let method = method_of(&request)?;
     if !config.upstream.methods.contains(&method) {
         return Err(Failure::new(
-            "28000",
+            sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
             format!("the server's authentication is {method}, which require_auth rules out"),
         ));
     }
@@ -127,7 +127,7 @@ pub async fn reach(config: &Config, host: &Host, startup: &Startup) -> Result<Se
         Err(failure) => failure,
     };
     let is_turned_down = match &failure {
-        Failure::Server(error) => error.code() == "28000",
+        Failure::Server(error) => error.code() == sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
         Failure::Io(error) => error.kind() == io::ErrorKind::InvalidData,
         Failure::Refused(_) => false,
     };
@@ -200,7 +200,10 @@ impl Server {
             (10, offered) if offered.split(|byte| *byte == 0).any(|name| name == BOUND.as_bytes()) => return Ok(()),
             _ => "the server does not ask for SCRAM with it",
         };
-        Err(Failure::new("28000", format!("arelay's upstream requires channel binding, and {reason}")))
+        Err(Failure::new(
+            sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
+            format!("arelay's upstream requires channel binding, and {reason}"),
+        ))
     }
 
     /// Answers the server's requests, up to AuthenticationOk.
@@ -226,10 +229,15 @@ impl Server {
                     let bound = offered.split(|byte| *byte == 0).any(|name| name == BOUND.as_bytes());
                     self.scram(secret, bound).await?;
                 }
-                (_, None) => return Err(Failure::new("28P01", format!("the server wants a password for \"{user}\""))),
+                (_, None) => {
+                    return Err(Failure::new(
+                        sqlstate::INVALID_PASSWORD,
+                        format!("the server wants a password for \"{user}\""),
+                    ));
+                }
                 _ => {
                     let refusal = Refusal::new(
-                        "28000",
+                        sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
                         "the server asks for a kind of authentication that arelay cannot give for this user",
                     );
                     return Err(refusal
@@ -251,7 +259,7 @@ impl Server {
         self.next().await?;
         let (11, challenge) = request_of(&self.request)? else { return Err(Failure::unexpected()) };
         let differs = || {
-            Refusal::new("28P01", "the server has another verifier for this user than arelay")
+            Refusal::new(sqlstate::INVALID_PASSWORD, "the server has another verifier for this user than arelay")
                 .hint("Copy it from pg_authid again.")
         };
         let (response, signature) = attempt.respond(secret, &String::from_utf8_lossy(challenge)).ok_or_else(differs)?;
@@ -259,7 +267,10 @@ impl Server {
         self.next().await?;
         match request_of(&self.request)? {
             (12, given) if given == signature.as_bytes() => Ok(()),
-            _ => Err(Failure::new("28000", "the server could not prove that it knows the user's verifier")),
+            _ => Err(Failure::new(
+                sqlstate::INVALID_AUTHORIZATION_SPECIFICATION,
+                "the server could not prove that it knows the user's verifier",
+            )),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
-use arelay_chain::{Refusal, redact_message};
+use arelay_chain::{Refusal, redact_message, sqlstate};
 use foldhash::HashMap;
 use serde_json::{Value, json};
 
@@ -49,7 +49,9 @@ fn is_in_word(character: char) -> bool {
 /// A refusal's message, without any word that one of the statement's values has.
 pub fn without_values(refusal: &Refusal, values: impl Iterator<Item = impl AsRef<str>>) -> String {
     // These quote whatever stood there.
-    let quotes_values = refusal.code == "42601" || refusal.code.starts_with("22") || refusal.code == "XX000";
+    let quotes_values = refusal.code == sqlstate::SYNTAX_ERROR
+        || refusal.code.starts_with(sqlstate::class::DATA_EXCEPTION)
+        || refusal.code == sqlstate::INTERNAL_ERROR;
     let message = if quotes_values { redact_message(&refusal.message) } else { refusal.message.clone() };
     let parts = || message.split_inclusive(|character| !is_in_word(character)).take(LONGEST_REASON);
     let word_of = |part: &str| part.trim_end_matches(|character| !is_in_word(character)).to_lowercase();

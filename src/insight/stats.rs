@@ -234,7 +234,10 @@ impl Stats {
     }
 
     fn count_in_trace(&mut self, run: &Run) -> Option<(Within, u32)> {
-        let trace = run.trace.filter(|_trace| run.is_call && run.outline.has_tables)?;
+        if !run.is_call || !run.outline.has_tables {
+            return None;
+        }
+        let trace = run.trace?;
         if self.traced.len() >= MOST_TRACED {
             self.traced.clear();
         }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use arelay_chain::host::{Catalog, Facts};
+use arelay_chain::host::{Catalog, SessionInfo};
+use arelay_chain::sqlstate;
 
 use super::stock::Grant;
 use super::{Backend, Pool, Reported, Values, calls, decoded, encoded, set_config, text};
@@ -45,7 +46,7 @@ pub struct Welcome {
 
 #[derive(Clone)]
 pub struct SharedFacts {
-    pub facts: Facts,
+    pub facts: SessionInfo,
     pub catalog: Arc<Catalog>,
     /// The versions of the configuration and of the database's catalogs, and the pool's losses.
     pub versions: [u64; 3],
@@ -154,10 +155,10 @@ async fn ask_server(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Option<Welcom
     let mut backend = match connect(pool, login).await {
         Ok(backend) => backend,
         // The server is full, perhaps with the pool's own connections.
-        Err(failure) if failure.code() == "53300" => {
+        Err(failure) if failure.code() == sqlstate::TOO_MANY_CONNECTIONS => {
             return pool.logins().welcome(login.secret, &login.settings).map(Some).ok_or(failure);
         }
-        Err(Failure::Refused(refusal)) if refusal.code == "28P01" && login.secret.is_none() => {
+        Err(Failure::Refused(refusal)) if refusal.code == sqlstate::INVALID_PASSWORD && login.secret.is_none() => {
             static WARNED: AtomicBool = AtomicBool::new(false);
             if !WARNED.swap(true, Relaxed) {
                 tracing::warn!(

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use tokio::sync::oneshot;
 
 use super::login::Logins;
@@ -43,7 +43,7 @@ struct State {
     queue: Queue<Waiter>,
     /// Connections of an earlier one are closed when they come back.
     generation: u64,
-    /// The stamp of the defaults that the newest connection started with.
+    /// The checksum of the defaults that the newest connection started with.
     defaults: Option<Vec<u8>>,
     /// Its host. All connections go there while they can, since a statement is planned before it gets one.
     host: Option<Host>,
@@ -85,7 +85,9 @@ pub struct Wish<'a> {
 /// Whether a later attempt may succeed.
 fn may_pass(failure: &Failure) -> bool {
     let code = failure.code();
-    code.starts_with("08") || code.starts_with("57") || code == "53300"
+    code.starts_with(sqlstate::class::CONNECTION_EXCEPTION)
+        || code.starts_with(sqlstate::class::OPERATOR_INTERVENTION)
+        || code == sqlstate::TOO_MANY_CONNECTIONS
 }
 
 impl Pool {
@@ -238,7 +240,12 @@ impl Pool {
             (state.config.clone(), state.generation, state.host.clone())
         };
         let opening = Backend::open(&config, host, [&self.user, &self.database], secret);
-        let late = || Err(Failure::new("08004", "the login at the server took too long"));
+        let late = || {
+            Err(Failure::new(
+                sqlstate::SQLSERVER_REJECTED_ESTABLISHMENT_OF_SQLCONNECTION,
+                "the login at the server took too long",
+            ))
+        };
         let mut backend = crate::worker::timeout(config.timeouts.login, opening).await.unwrap_or_else(late)?;
         self.proxy.pools.opened.fetch_add(1, Relaxed);
         let mut state = lock(&self.state);
@@ -263,10 +270,10 @@ impl Pool {
         self.proxy.pools.timeouts.fetch_add(1, Relaxed);
         let message = format!("no server connection became free within {:?}", self.proxy.config().pool.wait);
         let refusal = match problem {
-            Some(problem) => {
-                Refusal::new("53300", format!("{message}: {problem}")).hint("Try again when the server is back.")
-            }
-            None => Refusal::new("53300", message).hint("Try again, or raise size or wait in arelay's [pool]."),
+            Some(problem) => Refusal::new(sqlstate::TOO_MANY_CONNECTIONS, format!("{message}: {problem}"))
+                .hint("Try again when the server is back."),
+            None => Refusal::new(sqlstate::TOO_MANY_CONNECTIONS, message)
+                .hint("Try again, or raise size or wait in arelay's [pool]."),
         };
         refusal.into()
     }

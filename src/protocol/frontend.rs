@@ -1,6 +1,6 @@
 //! The messages that a client sends.
 
-use arelay_chain::Question;
+use arelay_chain::OwnQuery;
 use bytes::BufMut;
 use pgwire::messages::copy::CopyFail;
 use pgwire::messages::extendedquery::{Flush, Sync};
@@ -147,20 +147,19 @@ pub fn run(out: &mut Vec<u8>, sql: &str) {
     execute(out, b"", 0);
 }
 
-/// The types of the messages that [`question`] writes. It leaves nothing behind, and replaces nothing of
+/// The types of the messages that [`own_query`] writes. It leaves nothing behind, and replaces nothing of
 /// the client's. It starts with Close because an error may have cut the last one short.
-pub const QUESTION: &[u8] = b"CCPBDECC";
+pub const OWN_QUERY: &[u8] = b"CCPBDECC";
 
-pub fn question(out: &mut Vec<u8>, sql: &[u8], question: &Question) {
+pub fn own_query(out: &mut Vec<u8>, sql: &[u8], query: &OwnQuery) {
     let name = OWN_NAME.as_bytes();
     let close_both = |out: &mut Vec<u8>| b"PS".iter().for_each(|kind| close(out, *kind, name));
     close_both(out);
     parse(out, name, sql, &[]);
     frame(out, b'B', |out| {
-        Bind { portal: name, statement: name, formats: &[], count: 0, rest: &[] }
-            .put_head(out, question.parameters.len());
-        question.parameters.iter().for_each(|value| put_value(out, Some(value.as_bytes())));
-        put_formats(out, &question.formats);
+        Bind { portal: name, statement: name, formats: &[], count: 0, rest: &[] }.put_head(out, query.parameters.len());
+        query.parameters.iter().for_each(|value| put_value(out, Some(value.as_bytes())));
+        put_formats(out, &query.formats);
     });
     describe(out, b'P', name);
     execute(out, name, 0);

@@ -10,8 +10,8 @@ use tokio::signal::unix::Signal;
 use super::Proxy;
 use crate::config::{Config, Sources};
 
-/// No stamp shows that a function has changed a session's settings, or that a new table has a column of an unfit
-/// type. Sessions' facts and inspections are done again this often.
+/// No checksum shows that a function has changed a session's settings, or that a new table has a column of an unfit
+/// type. Session info and inspections are done again this often.
 const FACTS_LAST: Duration = Duration::from_secs(30);
 
 fn forget_catalogs(proxy: &Proxy) {
@@ -47,7 +47,7 @@ pub async fn watch(proxy: Arc<Proxy>, sources: Sources, mut hangup: Signal) {
         }
         if refreshed.elapsed() >= FACTS_LAST.max(proxy.config().timeouts.catalog) {
             for database in proxy.databases.in_use() {
-                database.doubt();
+                database.invalidate();
             }
             refreshed = Instant::now();
         }

@@ -1,4 +1,4 @@
-//! What a session keeps between its statements for the page and for traces. It knows nothing of sockets.
+//! What a session keeps between its statements for the page and for side_effects. It knows nothing of sockets.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,7 +31,7 @@ pub struct Recorder {
     /// The wait for a connection that no span has told of yet.
     pool_wait: Duration,
     /// Grows with each query of a middleware's.
-    questions: u64,
+    queries: u64,
 }
 
 impl Recorder {
@@ -72,11 +72,11 @@ impl Recorder {
         std::mem::take(&mut self.pool_wait)
     }
 
-    pub fn note_question(&mut self) {
-        self.questions += 1;
+    pub fn note_own_query(&mut self) {
+        self.queries += 1;
     }
 
-    pub fn questions(&self) -> u64 {
-        self.questions
+    pub fn queries(&self) -> u64 {
+        self.queries
     }
 }

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 use crate::protocol::backend::ErrorResponse;
 
@@ -31,17 +31,17 @@ impl Stop {
     }
 
     pub fn malformed() -> Self {
-        Refusal::new("08P01", "invalid message format").into()
+        Refusal::new(sqlstate::PROTOCOL_VIOLATION, "invalid message format").into()
     }
 
     pub fn out_of_step() -> Self {
-        Self::fatal("08P01", "the server sent a message that was not expected")
+        Self::fatal(sqlstate::PROTOCOL_VIOLATION, "the server sent a message that was not expected")
     }
 
     /// Marks the parser's refusal of `text` as one that the server should word.
     pub fn about_text(self, text: &Arc<str>) -> Self {
         match self {
-            Self::Refused(refusal) if refusal.code == "42601" && refusal.middleware.is_none() => {
+            Self::Refused(refusal) if refusal.code == sqlstate::SYNTAX_ERROR && refusal.middleware.is_none() => {
                 Self::Unparsable(refusal, text.clone())
             }
             other => other,

@@ -200,7 +200,9 @@ impl Future for Movable {
         if active != self.active {
             self.active = active;
             let worker = self.workers.choose(active);
-            if let Some(task) = self.task.take_if(|_task| Some(worker) != current()) {
+            if Some(worker) != current()
+                && let Some(task) = self.task.take()
+            {
                 self.workers.spawn(worker, task, active);
             }
         }

@@ -287,9 +287,14 @@ impl dyn Schema + '_ {
     /// Partitions have their parent's columns and may be thousands, so they are left out.
     pub fn underneath(&self, relation: &Relation) -> Vec<Arc<Relation>> {
         self.reachable(relation, |relation| {
-            let children = relation.children.iter().filter(|_| relation.kind != RelationKind::PartitionedTable);
-            let reads = relation.reads.iter().filter(|_| !relation.is_system()).map(|read| &read.table);
-            reads.chain(children).cloned().collect()
+            let mut below = Vec::new();
+            if !relation.is_system() {
+                below.extend(relation.reads.iter().map(|read| read.table.clone()));
+            }
+            if relation.kind != RelationKind::PartitionedTable {
+                below.extend(relation.children.iter().cloned());
+            }
+            below
         })
     }
 

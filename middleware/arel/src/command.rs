@@ -178,7 +178,7 @@ impl Statement {
     pub fn explained_with(&self, option: &str) -> Option<Statement> {
         let explain = tree::get::<pg::ExplainStmt>(self.node())?;
         let asked = tree::all::<pg::DefElem>(&explain.options).any(|found| found.defname == option);
-        explain.query.as_deref().filter(|_| asked).cloned().map(Statement::new)
+        if asked { explain.query.as_deref().cloned().map(Statement::new) } else { None }
     }
 
     /// Every call of `set_config`, in the order of the text.
@@ -193,15 +193,18 @@ impl Statement {
         let path = call.path();
         let steps = path.steps();
         let steps = steps.get(usize::from(matches!(self.command(), Command::Prepare(_)))..)?;
-        let column = select.zip(steps.first()).filter(|_| steps.len() == 2).and_then(|(select, step)| {
-            let every_row = select.limit_count.is_none()
+        let keeps_every_row = select.is_some_and(|select| {
+            select.limit_count.is_none()
                 && select.limit_offset.is_none()
                 && select.sort_clause.is_empty()
                 && select.distinct_clause.is_empty()
                 && select.into_clause.is_none()
-                && !Select::view(select).has_star();
-            step.index.filter(|_| every_row && step.field == "target_list")
+                && !Select::view(select).has_star()
         });
+        let column = match steps {
+            [step, _] if keeps_every_row && step.field == "target_list" => step.index,
+            _ => None,
+        };
         let alone = select.is_some_and(|select| {
             select.from_clause.is_empty() && select.where_clause.is_none() && select.having_clause.is_none()
         });

@@ -212,7 +212,7 @@ impl<'a> Lexer<'a> {
             return TokenKind::Parameter;
         }
         self.skip(|byte| in_word(byte) && byte != b'$');
-        let Some(tag) = self.sql.get(start..=self.at).filter(|_| self.peek(0) == b'$') else {
+        let Some(tag @ [.., b'$']) = self.sql.get(start..=self.at) else {
             self.at = start + 1;
             return TokenKind::Symbol(b'$');
         };

@@ -61,15 +61,19 @@ pub struct Counts {
 
 /// What a rewrite may ask of a column without looking at its items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Question {
+pub enum Property {
     IsDefault,
     IsNull,
     HasParameters,
     HasMoreThan(usize),
 }
 
-impl Question {
-    /// A number that no other question has.
+/// Programs were written with this name.
+#[doc(hidden)]
+pub use self::Property as Question;
+
+impl Property {
+    /// A number that no other property has.
     pub fn code(self) -> usize {
         match self {
             Self::IsDefault => 0,
@@ -82,13 +86,13 @@ impl Question {
 
 impl Counts {
     /// None if the answer differs from item to item.
-    pub fn answer(self, question: Question) -> Option<bool> {
+    pub fn answer(self, property: Property) -> Option<bool> {
         let of_all = |count: u32| (count == 0 || count == self.items).then_some(count > 0);
-        match question {
-            Question::IsDefault => of_all(self.defaults),
-            Question::IsNull => of_all(self.nulls),
-            Question::HasParameters => Some(self.has_parameters),
-            Question::HasMoreThan(count) => Some(self.items as usize > count),
+        match property {
+            Property::IsDefault => of_all(self.defaults),
+            Property::IsNull => of_all(self.nulls),
+            Property::HasParameters => Some(self.has_parameters),
+            Property::HasMoreThan(count) => Some(self.items as usize > count),
         }
     }
 }
@@ -99,7 +103,7 @@ pub struct Looks {
     /// It needs the whole lists, and its result must not be used.
     pub needs_items: bool,
     /// Its result holds where these columns give the same answers.
-    pub questions: Vec<(usize, Question)>,
+    pub questions: Vec<(usize, Property)>,
 }
 
 struct Watch {
@@ -153,8 +157,8 @@ pub fn has_looked() -> bool {
 }
 
 /// Whether the rewrite at hand has asked this.
-pub fn was_asked(column: usize, question: Question) -> bool {
-    WATCH.with_borrow(|watch| watch.as_ref().is_some_and(|watch| watch.looks.questions.contains(&(column, question))))
+pub fn was_asked(column: usize, property: Property) -> bool {
+    WATCH.with_borrow(|watch| watch.as_ref().is_some_and(|watch| watch.looks.questions.contains(&(column, property))))
 }
 
 fn is_watching() -> bool {
@@ -202,20 +206,20 @@ pub(crate) fn note_look_at(parent: &dyn Tree, field: &str) {
 }
 
 /// The answer for a column of a folded list.
-pub(crate) fn ask(column: usize, question: Question) -> bool {
+pub(crate) fn ask(column: usize, property: Property) -> bool {
     WATCH.with_borrow_mut(|watch| {
         let Some(watch) = watch else { return false };
-        let answer = watch.columns.get(column).and_then(|counts| counts.answer(question));
-        watch.looks.questions.push((column, question));
+        let answer = watch.columns.get(column).and_then(|counts| counts.answer(property));
+        watch.looks.questions.push((column, property));
         watch.looks.needs_items |= answer.is_none();
         answer.unwrap_or(false)
     })
 }
 
 /// As [`ask`]. None if the node is no stand-in.
-pub(crate) fn ask_stand_in(node: &pg::Node, question: Question) -> Option<bool> {
+pub(crate) fn ask_stand_in(node: &pg::Node, property: Property) -> Option<bool> {
     let column = parameter_column(node.tree().filter(|tree| is_stand_in(*tree))?)?;
-    Some(ask(column, question))
+    Some(ask(column, property))
 }
 
 /// The nodes that can be a list's items.

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, PoisonError};
 
-use crate::{Refusal, lock};
+use crate::{Refusal, lock, sqlstate};
 
 pub const USUAL_PARSE_BYTES: usize = 512 << 20;
 
@@ -42,7 +42,7 @@ impl Share {
     pub fn take(tokens: usize, text_bytes: usize) -> Result<Self, Refusal> {
         let (bytes, limit) = (tokens * BYTES_FOR_EACH_TOKEN + text_bytes * BYTES_FOR_EACH_BYTE, LIMIT.load(Relaxed));
         let refusal = |message: String| {
-            Refusal::new("54000", message)
+            Refusal::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message)
                 .hint("Split it, send the values with COPY, or raise parse_bytes in [limits].")
         };
         if bytes > limit {
@@ -84,7 +84,7 @@ mod tests {
     #[test]
     fn shares_never_add_up_to_more_than_the_limit() {
         let third = USUAL_PARSE_BYTES / 3 / BYTES_FOR_EACH_TOKEN;
-        assert_eq!(Share::take(4 * third, 0).err().map(|refusal| refusal.code), Some("54000"));
+        assert_eq!(Share::take(4 * third, 0).err().map(|refusal| refusal.code), Some(sqlstate::PROGRAM_LIMIT_EXCEEDED));
         std::thread::scope(|threads| {
             for thread in 0..16 {
                 threads.spawn(move || {

@@ -6,7 +6,7 @@ use arelay_arel::{Expr, Literal, Names, Node, Schema, Statement, TableContext, T
 use crate::catalog::Reader;
 use crate::plan::{Hook, Slot};
 use crate::request::parse_as_scanned;
-use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source};
+use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source, sqlstate};
 
 /// The keys that the proxy sets, and nobody else can.
 pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
@@ -156,7 +156,7 @@ impl<'a> Context<'a> {
         self.reader
     }
 
-    /// The value of this middleware's [`crate::Middleware::fact`] in the session.
+    /// The value of this middleware's [`crate::extension::Extension::fact`] in the session.
     pub fn fact(&self) -> Option<&'a str> {
         self.reader.fact(&self.link.name)
     }
@@ -288,7 +288,7 @@ impl<'a> Context<'a> {
     }
 }
 
-pub(crate) const UNDEFINED_TABLE: &str = "42P01";
+pub(crate) const UNDEFINED_TABLE: &str = sqlstate::UNDEFINED_TABLE;
 
 impl From<Literal> for Operand {
     fn from(literal: Literal) -> Self {

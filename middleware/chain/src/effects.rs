@@ -100,7 +100,8 @@ impl Effects {
             command => self.command = Some(command),
         }
         // A definition runs later, if ever, and then as code that the proxy cannot see.
-        for call in statement.set_configs().iter().filter(|_| !is_definition(statement)) {
+        let calls = if is_definition(statement) { Vec::new() } else { statement.set_configs() };
+        for call in &calls {
             match operand(&call.name) {
                 Some(name) => {
                     let (value, local) = (operand(&call.value), operand(&call.local));

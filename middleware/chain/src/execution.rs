@@ -60,7 +60,7 @@ pub enum Action {
     Ask(Ask),
 }
 
-/// What [`crate::Middleware::execute_async`] has come to.
+/// What [`crate::extension::Extension::execute_async`] has come to.
 #[non_exhaustive]
 pub enum Progress {
     Done(Action),
@@ -132,16 +132,16 @@ impl Answer {
 
 /// A query that the client does not see. Its parameters are text.
 #[derive(Clone, Debug, Default)]
-pub struct Question {
+pub struct OwnQuery {
     pub sql: String,
     pub parameters: Vec<String>,
     /// The result's format codes.
     pub formats: Vec<i16>,
 }
 
-/// Questions, and what to do with their results. Those are None if one failed or was too large.
+/// Queries, and what to do with their results. Those are None if one failed or was too large.
 pub struct Ask {
-    pub questions: Vec<Question>,
+    pub questions: Vec<OwnQuery>,
     pub then: Box<dyn FnOnce(Option<Vec<Rows>>) -> Action + Send>,
 }
 
@@ -157,7 +157,7 @@ pub trait Participant: Any + Send + Sync {
 
     /// Queries to run in the transaction before [`Participant::before_commit`]. If one finds a row, the
     /// transaction is rolled back, and the client gets the refusal.
-    fn objections(&self) -> Vec<(Question, Refusal)> {
+    fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
         Vec::new()
     }
 
@@ -166,7 +166,7 @@ pub trait Participant: Any + Send + Sync {
     fn committed_whole(&self) {}
 
     /// Runs when the transaction is over, however it ended, and before the client hears of a commit.
-    /// It gets the middleware's [`crate::Middleware::fact`] if that is known to hold still. Its questions
+    /// It gets the middleware's [`crate::extension::Extension::fact`] if that is known to hold still. Its queries
     /// are asked if the session is then idle, and nothing has changed the fact.
     fn after_end(&self, fact: Option<&str>) -> Option<Ask>;
 }
@@ -249,7 +249,7 @@ impl<'a> Execution<'a> {
         self.chain.running().get(self.link).map(|link| &link.name)
     }
 
-    /// The value of this middleware's [`crate::Middleware::fact`].
+    /// The value of this middleware's [`crate::extension::Extension::fact`].
     pub fn fact(&self) -> Option<&'a Arc<str>> {
         self.view.fact(self.name()?)
     }
@@ -269,9 +269,9 @@ impl<'a> Execution<'a> {
         })
     }
 
-    /// When the plan and the facts were last known to hold. It is exact only if that is before `enough`.
+    /// When the plan and the session info were last known to hold. It is exact only if that is before `enough`.
     pub fn confirmed(&self, enough: Moment) -> Option<Moment> {
-        self.view.confirmed_with_facts(self.plan.basis(), enough)
+        self.view.confirmed_with_session_info(self.plan.basis(), enough)
     }
 
     /// The middleware at [`Execution::link`], if it takes part in this execution.

@@ -4,14 +4,14 @@
 pub use crate::blocking::step_aside_with;
 pub use crate::budget::{USUAL_PARSE_BYTES, set_parse_bytes};
 pub use crate::catalog::{
-    Basis, Catalog, Facts, Found, Mark, Meaning, Moment, Name, Namespace, Stamped, Standing, View, Wanted,
+    Basis, Catalog, Checksummed, Found, Mark, Meaning, Moment, Name, Namespace, SessionInfo, Standing, View, Wanted,
 };
 pub use crate::chain::Counters;
 pub use crate::comment::comment_pairs;
 pub use crate::context::READ_ONLY_KEYS;
 pub use crate::copied::CopyFill;
 pub use crate::effects::{Assignment, Effects, SchemaChange};
-pub use crate::inspection::{Flaw, Survey, Unread};
+pub use crate::inspection::{Flaw, NameSearch, Unread};
 pub use crate::log_queue::{dropped_log_lines, flush_log};
 pub use crate::operator::{Operator, OperatorKind};
 pub use crate::options::{Document, Fault};
@@ -22,5 +22,11 @@ pub use crate::request::{Limits, Request, check_syntax};
 pub use crate::run::{Step, guarded};
 pub use crate::scan::Scan;
 pub use crate::shapes::Shapes;
+pub use crate::side_effects::{SideEffects, is_harmless};
 pub use crate::template::Holes;
-pub use crate::traces::Traces;
+// Programs were written with these names.
+#[doc(hidden)]
+pub use crate::{
+    catalog::SessionInfo as Facts, inspection::NameSearch as Survey, released::Stamped,
+    side_effects::SideEffects as Traces,
+};

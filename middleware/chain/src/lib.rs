@@ -29,6 +29,8 @@ mod context;
 mod copied;
 mod effects;
 mod execution;
+pub mod extension;
+mod follow_up_writes;
 pub mod host;
 mod inspection;
 mod log_queue;
@@ -41,42 +43,51 @@ mod policy;
 mod redact;
 mod refusal;
 mod registry;
+mod released;
 mod request;
 mod run;
 mod scan;
-mod sequel;
 mod server_error;
 mod shapes;
+mod side_effects;
+pub mod sqlstate;
+mod suggestion;
 mod template;
-mod traces;
 mod value;
 
 pub use blocking::{blocking, lock, make_way};
 pub use chain::{Chain, Link};
 pub use context::{Context, Values};
 pub use execution::{
-    Action, Answer, Ask, Execution, Observer, Outcome, Parameter, Participant, Progress, Question, Transaction,
+    Action, Answer, Ask, Execution, Observer, Outcome, OwnQuery, Parameter, Participant, Progress, Transaction,
 };
+pub use follow_up_writes::FollowUpWrites;
 pub use host::Moment;
-pub use inspection::{Inspection, is_near};
+pub use inspection::Inspection;
 pub use log_queue::write_log;
-pub use middleware::{Middleware, PathRule, Probe, Traits};
-pub use options::{Options, nearest, read_text};
+pub use middleware::{Middleware, Traits};
+pub use options::{Options, read_text};
 pub use plan::Operand;
 pub use policy::{Coverage, Gap, Policy, needs_expanding};
 pub use redact::{redact, redact_into, redact_message};
 pub use refusal::Refusal;
 pub use registry::Registry;
 pub use scan::Source;
-pub use sequel::Sequel;
 pub use server_error::ServerError;
+pub use suggestion::{is_near, nearest};
 pub use value::{Field, Row, Rows, types};
 
-// Programs were written with these paths.
+// Programs were written with these names and paths.
+#[doc(hidden)]
+pub use self::{
+    execution::OwnQuery as Question,
+    extension::{PathRule, Probe},
+    follow_up_writes::FollowUpWrites as Sequel,
+};
 #[doc(hidden)]
 pub use host::{
     Assignment, Catalog, Counters, Document, Effects, Facts, Fault, Finding, Found, Holes, Limits, Operator,
     OperatorKind, Plan, READ_ONLY_KEYS, Request, Scan, SchemaChange, Shapes, Step, View, Wanted, comment_pairs,
     guarded, step_aside_with,
 };
-use host::{Flaw, RowCap, Survey};
+use host::{Flaw, NameSearch, RowCap};

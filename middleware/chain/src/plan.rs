@@ -8,9 +8,9 @@ use arelay_arel::{CursorUse, Literal};
 use crate::catalog::Basis;
 use crate::copied::CopyFill;
 use crate::outline::OutlinedStep;
+use crate::side_effects::SideEffects;
 use crate::template::{Holes, Template};
-use crate::traces::Traces;
-use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message};
+use crate::{Chain, Effects, Link, Refusal, Source, Values, redact, redact_message, sqlstate};
 
 /// What a chain makes of all statements of one shape.
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub struct Plan {
     pub(crate) needs_items: bool,
     pub(crate) basis: Basis,
     pub(crate) path: Option<PathForNames>,
-    pub(crate) traces: Traces,
+    pub(crate) side_effects: SideEffects,
     pub(crate) steps: Arc<[OutlinedStep]>,
 }
 
@@ -154,7 +154,7 @@ impl Plan {
                     "Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."
                 )),
                 (Some(value), Some(longest)) if value.chars().count() > longest => Refusal::new(
-                    "22001",
+                    sqlstate::STRING_DATA_RIGHT_TRUNCATION,
                     format!("the context's \"{key}\" is too long for a column of {longest} characters"),
                 ),
                 _ => continue,
@@ -179,9 +179,9 @@ impl Plan {
         self.cap.as_ref()
     }
 
-    /// Empty unless the plan was made for a view that [looks for them](crate::View::look_for_traces).
-    pub fn traces(&self) -> Traces {
-        self.traces
+    /// Empty unless the plan was made for a view that [looks for them](crate::View::report_side_effects).
+    pub fn side_effects(&self) -> SideEffects {
+        self.side_effects
     }
 
     /// Empty unless a middleware has changed it, and the view [keeps them](crate::View::keep_steps).
@@ -331,7 +331,11 @@ impl Plan {
         let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
         match refusal {
             Some(refusal) => {
-                let reason = if refusal.code == "42601" { redact_message(&refusal.message) } else { refusal.message };
+                let reason = if refusal.code == sqlstate::SYNTAX_ERROR {
+                    redact_message(&refusal.message)
+                } else {
+                    refusal.message
+                };
                 tracing::info!(middleware, ?reason, ?sql, "shadow: would refuse");
             }
             None => tracing::info!(middleware, ?sql, "shadow: would rewrite"),

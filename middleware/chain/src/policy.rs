@@ -6,7 +6,7 @@ use arelay_arel::{Relation, RelationKind, Schema, TableName};
 
 use crate::Link;
 
-/// A middleware's account of what it does to each relation. See [`crate::Middleware::policy`].
+/// A middleware's account of what it does to each relation. See [`crate::extension::Extension::policy`].
 pub trait Policy {
     /// What happens to a statement that reads the relation.
     fn coverage(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Coverage;

@@ -1,5 +1,6 @@
 use std::fmt;
 
+use crate::sqlstate;
 use arelay_arel::{Error, Expr, Lexer, Literal, Node, Strings, Token, functions::call};
 
 /// Why a statement does not run. The client gets it as an ordinary error.
@@ -25,17 +26,17 @@ impl Refusal {
 
     /// 42501: a policy forbids this.
     pub fn denied(message: impl Into<String>) -> Self {
-        Self::new("42501", message)
+        Self::new(sqlstate::INSUFFICIENT_PRIVILEGE, message)
     }
 
     /// 0A000: this form cannot be rewritten correctly.
     pub fn unsupported(message: impl Into<String>) -> Self {
-        Self::new("0A000", message)
+        Self::new(sqlstate::FEATURE_NOT_SUPPORTED, message)
     }
 
     /// 22023: a bad chain expression, setting or argument.
     pub fn invalid(message: impl Into<String>) -> Self {
-        Self::new("22023", message)
+        Self::new(sqlstate::INVALID_PARAMETER_VALUE, message)
     }
 
     pub fn hint(self, hint: impl Into<String>) -> Self {
@@ -68,11 +69,23 @@ impl Refusal {
 
     /// The refusal that a server's error stands for, if it came from [`Refusal::raise`].
     pub fn raised_in(code: &str, message: &str) -> Option<Self> {
-        let (_, rest) = message.split_once(RAISED).filter(|_| matches!(code, "42704" | "42602"))?;
+        if !matches!(code, sqlstate::UNDEFINED_OBJECT | sqlstate::INVALID_NAME) {
+            return None;
+        }
+        let (_, rest) = message.split_once(RAISED)?;
         let mut parts = rest.split('|');
         let wanted = parts.next()?;
-        let code =
-            ["42501", "0A000", "22023", "23001", "23502", "23503", "54000"].into_iter().find(|code| *code == wanted)?;
+        let code = [
+            sqlstate::INSUFFICIENT_PRIVILEGE,
+            sqlstate::FEATURE_NOT_SUPPORTED,
+            sqlstate::INVALID_PARAMETER_VALUE,
+            sqlstate::RESTRICT_VIOLATION,
+            sqlstate::NOT_NULL_VIOLATION,
+            sqlstate::FOREIGN_KEY_VIOLATION,
+            sqlstate::PROGRAM_LIMIT_EXCEEDED,
+        ]
+        .into_iter()
+        .find(|code| *code == wanted)?;
         let mut next = || parts.next().filter(|part| !part.is_empty()).map(|part| part.replace('^', "."));
         Some(Self { code, middleware: next(), message: next()?, hint: next(), position: None })
     }
@@ -87,7 +100,7 @@ pub fn readable(sql: &str) -> String {
         let (before, after) = (sql.get(copied..token.start).unwrap_or_default(), &sql[token.end..]);
         if let Some(before) = before.strip_suffix(CALL)
             && after.starts_with(REST)
-            && let Some(refusal) = Refusal::raised_in("42704", token.text(sql))
+            && let Some(refusal) = Refusal::raised_in(sqlstate::UNDEFINED_OBJECT, token.text(sql))
         {
             shown += &format!("{before}refuse('{}', '{}')", refusal.code, refusal.message);
             copied = token.end + REST.len();
@@ -99,8 +112,9 @@ pub fn readable(sql: &str) -> String {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Syntax { message, position } => Self { position, ..Self::new("42601", message) },
-            Error::TooDeep => Self::new("54001", error.to_string()).hint("Split the statement, or flatten it."),
+            Error::Syntax { message, position } => Self { position, ..Self::new(sqlstate::SYNTAX_ERROR, message) },
+            Error::TooDeep => Self::new(sqlstate::STATEMENT_TOO_COMPLEX, error.to_string())
+                .hint("Split the statement, or flatten it."),
             Error::Unsupported(message) => Self::unsupported(message).hint("Write the statement in another form."),
         }
     }

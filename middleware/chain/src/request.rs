@@ -1,13 +1,15 @@
 //! A statement that is to be planned: parsing within the limits, with its lists folded where that serves.
 
-use arelay_arel::lists::{self, Question};
+use arelay_arel::lists::{self, Property};
 use arelay_arel::{Dialect, Statement, Strings};
 
 use crate::budget::Share;
 use crate::catalog::Reader;
 use crate::run::{INTERNAL, Run};
-use crate::traces::Traces;
-use crate::{Chain, Effects, Holes, Link, Plan, Refusal, Scan, Source, Step, Values, View, Wanted, blocking, guarded};
+use crate::side_effects::SideEffects;
+use crate::{
+    Chain, Effects, Holes, Link, Plan, Refusal, Scan, Source, Step, Values, View, Wanted, blocking, guarded, sqlstate,
+};
 
 /// Up to this size, parsing takes about a millisecond and a few megabytes, so it needs no thread and no share.
 const QUICK_BYTES: usize = 4 << 10;
@@ -42,7 +44,8 @@ pub struct Request<'a> {
 impl Limits {
     pub fn too_large(&self) -> Refusal {
         let message = format!("the statement has more than {} bytes or {} tokens", self.statement_bytes, self.tokens);
-        Refusal::new("54000", message).hint("Send values as parameters or with COPY, or raise the limit in [limits].")
+        Refusal::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message)
+            .hint("Send values as parameters or with COPY, or raise the limit in [limits].")
     }
 }
 
@@ -52,7 +55,7 @@ pub(crate) struct Made {
     pub plan: Plan,
     pub literals: Vec<usize>,
     pub keys: Vec<String>,
-    pub questions: Vec<(usize, Question)>,
+    pub properties: Vec<(usize, Property)>,
     pub reads_catalog: bool,
     pub cacheable: bool,
 }
@@ -106,7 +109,7 @@ pub fn check_syntax(sql: &str, strings: Strings, limits: Limits) -> Result<(), R
         if !scan.is_empty()
             && !may_differ_by_server(source)
             && let Err(mut refusal) = parse(source).or_else(|_| parse(source.unfolded()))
-            && refusal.code == "42601"
+            && refusal.code == sqlstate::SYNTAX_ERROR
         {
             refusal.position = refusal.position.map(|position| position + sql[..start].chars().count());
             return Err(refusal);
@@ -130,13 +133,14 @@ impl Request<'_> {
         !self.source.scan.is_empty() && (self.chain.running().iter().any(concerned) || Effects::need_tree(self.source))
     }
 
-    pub(crate) fn looks_for_traces(&self) -> bool {
-        self.view.is_some_and(View::looks_for_traces)
+    pub(crate) fn reports_side_effects(&self) -> bool {
+        self.view.is_some_and(View::reports_side_effects)
     }
 
     /// A query of the proxy's would take the transaction's snapshot, which some statements must leave untaken.
     fn reader(&self) -> Reader<'_> {
-        Reader::new(self.view.filter(|_view| !self.is_kept_from_catalog()), self.widths)
+        let view = if self.is_kept_from_catalog() { None } else { self.view };
+        Reader::new(view, self.widths)
     }
 
     pub(crate) fn is_kept_from_catalog(&self) -> bool {
@@ -157,7 +161,7 @@ impl Request<'_> {
             if self.needs_tree() {
                 return self.with_tree(&reader, |statement| run.plan_for(statement));
             }
-            if self.looks_for_traces() && Traces::need_tree(self.source) {
+            if self.reports_side_effects() && SideEffects::need_tree(self.source) {
                 // One that cannot be read is taken to leave anything.
                 let _ = self.with_tree(&reader, |statement| run.plan_for(statement));
             }
@@ -173,11 +177,11 @@ impl Request<'_> {
         } else if let Err(refusal) = parsed {
             made.cacheable = false;
             // The server has the last word on text that no policy needs to read.
-            if refusal.code != "42601" || self.chain.is_strict() {
+            if refusal.code != sqlstate::SYNTAX_ERROR || self.chain.is_strict() {
                 made.plan.refusal = Some(refusal);
             }
         }
-        Ok(Made { questions: looks.questions, ..made })
+        Ok(Made { properties: looks.questions, ..made })
     }
 
     /// The plan, without a cache.
@@ -205,7 +209,10 @@ impl Request<'_> {
     fn parse_within_limits(&self, reader: &Reader) -> Result<Statement, Refusal> {
         let (statement, most) = (parse_for_server(self.source, reader)?, self.limits.nesting);
         if self.source.scan.tokens > most && lists::ignoring(|| statement.nesting()) > most {
-            let refusal = Refusal::new("54001", format!("the statement is nested more than {most} levels deep"));
+            let refusal = Refusal::new(
+                sqlstate::STATEMENT_TOO_COMPLEX,
+                format!("the statement is nested more than {most} levels deep"),
+            );
             return Err(refusal.hint("Flatten the statement, or raise nesting in [limits]."));
         }
         Ok(statement)

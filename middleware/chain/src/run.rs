@@ -13,9 +13,9 @@ use crate::outline::{OutlinedStep, outline};
 use crate::plan::Hook;
 use crate::refusal::readable;
 use crate::request::Made;
+use crate::side_effects::SideEffects;
 use crate::template::{Template, literal_of};
-use crate::traces::Traces;
-use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source, View};
+use crate::{Context, Effects, Finding, Holes, Link, Plan, Refusal, Request, Source, View, sqlstate};
 
 /// What one middleware did, for `explain`.
 pub struct Step {
@@ -50,7 +50,7 @@ pub fn guarded<T>(name: &str, work: impl FnOnce() -> Result<T, Refusal>) -> Resu
     })
 }
 
-pub(crate) const INTERNAL: &str = "XX000";
+pub(crate) const INTERNAL: &str = sqlstate::INTERNAL_ERROR;
 
 /// These are taken for the built-in ones without a look at the catalog.
 const EVERYDAY_FUNCTIONS: [&str; 10] =
@@ -75,10 +75,11 @@ impl<'a> Run<'a> {
         let scan = request.source.scan;
         let mut plan =
             Plan { effects: Effects::of_words(request.source), is_folded: !scan.lists.is_empty(), ..Plan::default() };
-        if request.looks_for_traces() {
+        if request.reports_side_effects() {
             // Until its tree has been read.
-            let unread = if Traces::need_tree(request.source) { Traces::UNSEEN_CODE } else { Traces::empty() };
-            plan.traces = Traces::of_words(request.source) | unread;
+            let unread =
+                if SideEffects::need_tree(request.source) { SideEffects::UNSEEN_CODE } else { SideEffects::empty() };
+            plan.side_effects = SideEffects::of_words(request.source) | unread;
         }
         let keeps_steps = request.view.is_some_and(View::keeps_steps) && request.source.sql.len() <= LONGEST_OUTLINED;
         let pinned = vec![false; scan.literals.len()];
@@ -103,13 +104,14 @@ impl<'a> Run<'a> {
         let Self { mut plan, reads, pinned, reader, .. } = self;
         plan.widths = reader.widths.take();
         plan.basis = reader.take_basis();
-        let may_pass =
-            plan.refusal.as_ref().is_some_and(|refusal| matches!(refusal.code, INTERNAL | "57014" | "53200"));
+        let may_pass = plan.refusal.as_ref().is_some_and(|refusal| {
+            matches!(refusal.code, INTERNAL | sqlstate::QUERY_CANCELED | sqlstate::OUT_OF_MEMORY)
+        });
         Made {
             plan,
             literals: pinned.iter().enumerate().filter(|(_, pinned)| **pinned).map(|(index, _)| index).collect(),
             keys: reads.keys,
-            questions: Vec::new(),
+            properties: Vec::new(),
             reads_catalog: reader.touched.get(),
             cacheable: !may_pass && !reads.whole_text && !reader.saw_absent.get(),
         }
@@ -154,10 +156,10 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.plan.effects.opaque |= self.may_change_session(&statement);
-        if self.request.looks_for_traces() && Traces::need_tree(source) {
-            self.plan.traces = Traces::of_words(source)
-                | Traces::of_effects(&self.plan.effects)
-                | Traces::of_tree(&statement, self.reader);
+        if self.request.reports_side_effects() && SideEffects::need_tree(source) {
+            self.plan.side_effects = SideEffects::of_words(source)
+                | SideEffects::of_effects(&self.plan.effects)
+                | SideEffects::of_tree(&statement, self.reader);
         }
         if self.plan.trims_result() && !source.is_query() && !source.starts_with(&["prepare", "explain"]) {
             return Err(Refusal::unsupported("a middleware hides a column, which it cannot do in COPY or a cursor"));
@@ -281,7 +283,10 @@ impl<'a> Run<'a> {
         if changed || (link.shadow && result.is_err()) {
             self.plan.findings.push(Finding { link: index, refusal: result.clone().err() });
         }
-        if let Some(changes) = self.changes.as_mut().filter(|_changes| changed && result.is_ok()) {
+        if changed
+            && result.is_ok()
+            && let Some(changes) = &mut self.changes
+        {
             changes.push((index, trial.as_ref().map_or(&*statement, |(tree, _)| tree).clone()));
         }
         if self.steps.is_some() {
@@ -313,7 +318,7 @@ impl<'a> Run<'a> {
         let refusal = refusal.or(missing).or(shown.clone().err());
         let remarks =
             self.plan.remarks.iter().filter(|(link, _)| *link == index).map(|(_, remark)| remark.clone()).collect();
-        let sql = shown.ok().flatten().filter(|_| refusal.is_none());
+        let sql = if refusal.is_none() { shown.ok().flatten() } else { None };
         self.steps.get_or_insert_default().push(Step {
             middleware: link.name.to_string(),
             shadow: link.shadow,
@@ -348,7 +353,7 @@ impl<'a> Run<'a> {
 }
 
 fn too_wide() -> Refusal {
-    Refusal::new("54011", "the statement's queries have too many columns")
+    Refusal::new(sqlstate::TOO_MANY_COLUMNS, "the statement's queries have too many columns")
         .hint("A select list can have at most 1664 entries.")
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arelay_arel::lists::Question;
+use arelay_arel::lists::Property;
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
@@ -35,7 +35,7 @@ struct Family {
 struct Varies {
     literals: Vec<usize>,
     keys: Vec<String>,
-    questions: Vec<(usize, Question)>,
+    properties: Vec<(usize, Property)>,
     catalog: bool,
 }
 
@@ -49,7 +49,7 @@ impl Weighter<Vec<u8>, Entry> for Bytes {
             Entry::Varies(family) => {
                 let Family { varies, newest: (end, _, plan) } = &**family;
                 let keys: usize = varies.keys.iter().map(|key| key.len() + 32).sum();
-                160 + 8 * varies.literals.len() + 24 * varies.questions.len() + keys + end.len() + plan.weight()
+                160 + 8 * varies.literals.len() + 24 * varies.properties.len() + keys + end.len() + plan.weight()
             }
         };
         (128 + key.len() + value) as u64
@@ -74,10 +74,10 @@ impl Varies {
             }
         }
         key.extend_from_slice(&u32::MAX.to_le_bytes());
-        for (column, question) in &self.questions {
-            let answer = request.source.scan.lists.counts_of(*column).answer(*question);
+        for (column, property) in &self.properties {
+            let answer = request.source.scan.lists.counts_of(*column).answer(*property);
             key.extend_from_slice(&(*column as u32).to_le_bytes());
-            key.extend_from_slice(&question.code().to_le_bytes());
+            key.extend_from_slice(&property.code().to_le_bytes());
             key.push(answer.map_or(2, u8::from));
         }
         key.extend_from_slice(&u32::MAX.to_le_bytes());
@@ -121,7 +121,7 @@ impl Shapes {
         key.extend_from_slice(&[
             request.source.scan.strings as u8,
             u8::from(request.view.is_some()),
-            u8::from(request.looks_for_traces()),
+            u8::from(request.reports_side_effects()),
         ]);
         key.extend_from_slice(&request.source.scan.key);
         let shape = key.len();
@@ -163,9 +163,9 @@ impl Shapes {
         varies.keys.extend(made.keys);
         varies.keys.sort_unstable();
         varies.keys.dedup();
-        varies.questions.extend(made.questions);
-        varies.questions.sort_unstable();
-        varies.questions.dedup();
+        varies.properties.extend(made.properties);
+        varies.properties.sort_unstable();
+        varies.properties.dedup();
         varies.catalog |= made.reads_catalog;
         if varies == Varies::default() {
             self.cache.insert(key.clone(), Entry::Plan(plan.clone(), 0));

@@ -37,7 +37,7 @@ pub struct Field {
 /// Values as they are on the wire. None is a null.
 pub type Row = Vec<Option<Vec<u8>>>;
 
-/// The result of a [`crate::Question`].
+/// The result of a [`crate::OwnQuery`].
 #[derive(Debug, Default)]
 pub struct Rows {
     pub fields: Vec<Field>,

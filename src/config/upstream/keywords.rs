@@ -89,9 +89,9 @@ fn of_url(rest: &str) -> Result<Vec<(String, String)>, String> {
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
     let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    let split = |host: &'_ str| match host.rsplit_once(':').filter(|_| !host.ends_with(']')) {
-        Some((name, port)) => (name.trim_matches(['[', ']']).to_owned(), port.to_owned()),
-        None => (host.trim_matches(['[', ']']).to_owned(), String::new()),
+    let split = |host: &'_ str| match host.rsplit_once(':') {
+        Some((name, port)) if !host.ends_with(']') => (name.trim_matches(['[', ']']).to_owned(), port.to_owned()),
+        _ => (host.trim_matches(['[', ']']).to_owned(), String::new()),
     };
     let (names, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(split).unzip();
     let (names, ports) = (names.join(","), ports.join(","));
@@ -141,7 +141,7 @@ fn value_of(text: &str) -> Option<(String, &str)> {
 
 /// The string without its passwords, for a file that may be shared.
 pub fn without_password(text: &str) -> String {
-    let Some((scheme, rest)) = text.trim().split_once("://").filter(|_parts| after_scheme(text).is_some()) else {
+    let Some((scheme @ ("postgres" | "postgresql"), rest)) = text.trim().split_once("://") else {
         let kept = of_pairs(text).unwrap_or_default().into_iter().filter(|(key, _)| !SECRETS.contains(&key.as_str()));
         let written =
             |(key, value): (String, String)| format!("{key}='{}'", value.replace('\\', r"\\").replace('\'', r"\'"));

@@ -193,7 +193,8 @@ fn revoke(builder: &mut SslContextBuilder, file: Option<&Path>, folder: Option<&
         loaded.map_err(|_| format!("{} has no revocation list in PEM form", file.display()))?;
     }
     if let Some(folder) = folder {
-        let name = folder.to_str().filter(|_name| folder.is_dir()).ok_or("sslcrldir is not a folder")?;
+        let name = if folder.is_dir() { folder.to_str() } else { None };
+        let name = name.ok_or("sslcrldir is not a folder")?;
         store
             .add_lookup(X509Lookup::hash_dir())
             .and_then(|lookup| lookup.add_dir(name, SslFiletype::PEM))

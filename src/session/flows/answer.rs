@@ -1,7 +1,7 @@
 //! Gives the client a result that a middleware made.
 
 use arelay_chain::host::Plan;
-use arelay_chain::{Answer, Field, Refusal};
+use arelay_chain::{Answer, Field, Refusal, sqlstate};
 
 use super::decide::Answered;
 use super::record::End;
@@ -19,7 +19,7 @@ fn convert(answer: &mut Answer, encoding: Encoding) -> Result<(), Refusal> {
     for row in &mut answer.rows {
         if row.len() != fields.len() {
             let message = format!("an answer has {} columns where the statement has {}", row.len(), fields.len());
-            return Err(Refusal::new("42804", message));
+            return Err(Refusal::new(sqlstate::DATATYPE_MISMATCH, message));
         }
         for (field, value) in fields.iter().zip(row.iter_mut()).filter(|(field, _)| field.binary) {
             let Some(text) = value else { continue };
@@ -88,7 +88,7 @@ impl Session {
     /// Only the server can refuse a statement in a failed transaction as it would.
     fn check_not_failed(&self) -> Result<(), Refusal> {
         if self.state.assumed().has_failed() {
-            return Err(Refusal::new("25P02", "current transaction is aborted"));
+            return Err(Refusal::new(sqlstate::IN_FAILED_SQL_TRANSACTION, "current transaction is aborted"));
         }
         Ok(())
     }
@@ -140,7 +140,7 @@ impl Session {
     pub(super) async fn fetch_answer(&mut self, portal: &str, most_rows: i32) -> Flow {
         self.settle().await?;
         self.check_not_failed()?;
-        let gone = || Refusal::new("34000", format!("portal \"{portal}\" does not exist"));
+        let gone = || Refusal::new(sqlstate::INVALID_CURSOR_NAME, format!("portal \"{portal}\" does not exist"));
         let answer = self.statements.portal(portal).and_then(|portal| portal.answer()).ok_or_else(gone)?;
         let limit = usize::try_from(most_rows).ok().filter(|limit| (1..=answer.rows.len()).contains(limit));
         let count = limit.unwrap_or(answer.rows.len());

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 use arelay_chain::host::guarded;
-use arelay_chain::{Action, Ask, Progress, Question, Rows};
+use arelay_chain::{Action, Ask, OwnQuery, Progress, Rows, sqlstate};
 
 use crate::session::Session;
 use crate::session::expect::To;
@@ -32,31 +32,33 @@ impl Session {
         written.map(|()| replies)
     }
 
-    pub(super) fn send_question(&mut self, question: &Question, to: To) -> Flow {
-        let sql = self.server.text_rules().encode(&question.sql)?;
-        self.server.send_question(&sql, question, to);
+    pub(super) fn send_own_query(&mut self, query: &OwnQuery, to: To) -> Flow {
+        let sql = self.server.text_rules().encode(&query.sql)?;
+        self.server.send_query(&sql, query, to);
         Ok(())
     }
 
     pub(super) fn send_sql(&mut self, sql: &str, to: To) -> Flow {
-        self.send_question(&Question { sql: sql.to_owned(), ..Question::default() }, to)
+        self.send_own_query(&OwnQuery { sql: sql.to_owned(), ..OwnQuery::default() }, to)
     }
 
-    pub(super) async fn ask(&mut self, questions: &[Question]) -> Flow<Vec<Rows>> {
+    pub(super) async fn ask(&mut self, queries: &[OwnQuery]) -> Flow<Vec<Rows>> {
         let write = |session: &mut Self| {
-            for question in questions {
-                session.send_question(question, To::Proxy)?;
+            for query in queries {
+                session.send_own_query(query, To::Proxy)?;
             }
             Ok(())
         };
         Ok(self.exchange(write).await?.into_results()?)
     }
 
-    /// Whether an error in a question of the proxy's has left the client's work untouched.
+    /// Whether an error in a query of the proxy's has left the client's work untouched.
     pub(super) fn is_harmless(&self, stop: &Stop) -> bool {
         match stop {
-            Stop::Failed(error) => !self.server.is_in_transaction() && !self.is_skipping() && error.code() != "57014",
-            Stop::Refused(refusal) => refusal.code == "54000",
+            Stop::Failed(error) => {
+                !self.server.is_in_transaction() && !self.is_skipping() && error.code() != sqlstate::QUERY_CANCELED
+            }
+            Stop::Refused(refusal) => refusal.code == sqlstate::PROGRAM_LIMIT_EXCEEDED,
             _ => false,
         }
     }
@@ -90,11 +92,11 @@ impl Session {
         }
     }
 
-    /// Asks a middleware's questions until it has no more.
+    /// Asks a middleware's queries until it has no more.
     pub(super) async fn ask_for_middleware(&mut self, name: &str, mut action: Action) -> Flow<Action> {
-        while let Action::Ask(Ask { questions, then }) = action {
-            self.recorder.note_question();
-            let results = match self.ask(&questions).await {
+        while let Action::Ask(Ask { questions: queries, then }) = action {
+            self.recorder.note_own_query();
+            let results = match self.ask(&queries).await {
                 Err(stop) if !self.is_harmless(&stop) => return Err(stop),
                 results => results.ok(),
             };

@@ -1,8 +1,8 @@
 //! Bind: the client's values, followed by those of the context.
 
 use arelay_arel::Command;
-use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
+use arelay_chain::{Refusal, sqlstate};
 use bytes::BufMut;
 
 use super::prepare::Use;
@@ -79,7 +79,7 @@ impl Session {
             return Ok(Accepted { additions: Additions::default(), portal: None });
         };
         let run = rewritten.run();
-        self.note_traces(run).await?;
+        self.note_side_effects(run).await?;
         // SQL's FETCH can run a portal that has a name, and then its assignments are not followed.
         if !portal.is_empty() && !run.plan.effects.assignments.is_empty() {
             self.note_unread();
@@ -185,7 +185,9 @@ impl Session {
             self.read_until(|session| session.client.input().len() >= 4).await?;
             let length = Reader(self.client.input()).i32().and_then(|length| usize::try_from(length).ok());
             let size = 4 + length.unwrap_or(0);
-            left = left.checked_sub(size).ok_or_else(|| Stop::fatal("08P01", "invalid message format"))?;
+            left = left
+                .checked_sub(size)
+                .ok_or_else(|| Stop::fatal(sqlstate::PROTOCOL_VIOLATION, "invalid message format"))?;
             self.forward_input(size).await?;
         }
         self.server.output().extend_from_slice(&additions.values);
@@ -201,7 +203,7 @@ fn check_count(bind: &Bind, required: usize, name: &str) -> Result<(), Refusal> 
         "bind message supplies {} parameters, but prepared statement \"{name}\" requires {required}",
         bind.count
     );
-    Err(Refusal::new("08P01", message))
+    Err(Refusal::new(sqlstate::PROTOCOL_VIOLATION, message))
 }
 
 /// The result's formats, with places for the columns that the client does not know of.

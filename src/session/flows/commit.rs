@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use arelay_chain::{Action, Question, Refusal};
+use arelay_chain::{Action, OwnQuery, Refusal};
 
 use crate::protocol::{backend, frontend};
 use crate::session::Session;
@@ -14,7 +14,7 @@ impl Session {
     pub(super) async fn on_sync(&mut self, frame: &[u8]) -> Flow {
         let since = Some(Instant::now());
         let participants = self.state.participants();
-        if participants.is_empty() && !participants.has_questions() {
+        if participants.is_empty() && !participants.has_queries() {
             self.server.output().extend_from_slice(frame);
             self.end_batch(Expect { since, ..Expect::new(Kind::Sync, To::Client) });
             return Ok(());
@@ -62,16 +62,16 @@ impl Session {
         Err(stop)
     }
 
-    pub(super) fn objections(&self) -> Vec<(Question, Refusal)> {
+    pub(super) fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
         if self.state.assumed().has_failed() { Vec::new() } else { self.state.participants().objections() }
     }
 
     async fn hear_objections(&mut self) -> Flow {
-        let (questions, refusals): (Vec<_>, Vec<_>) = self.objections().into_iter().unzip();
-        if questions.is_empty() {
+        let (queries, refusals): (Vec<_>, Vec<_>) = self.objections().into_iter().unzip();
+        if queries.is_empty() {
             return Ok(());
         }
-        let results = self.ask(&questions).await?;
+        let results = self.ask(&queries).await?;
         let Some((_, refusal)) = results.iter().zip(refusals).find(|(found, _)| !found.rows.is_empty()) else {
             return Ok(());
         };
@@ -112,7 +112,7 @@ impl Session {
     }
 
     async fn ask_waiting_questions(&mut self) -> Flow {
-        for (name, ask) in self.state.participants_mut().take_questions() {
+        for (name, ask) in self.state.participants_mut().take_queries() {
             if !self.server.is_in_transaction()
                 && let Err(stop @ Stop::End(_)) = self.ask_for_middleware(&name, Action::Ask(ask)).await
             {

@@ -21,7 +21,7 @@ pub enum Decision {
         /// Nothing else may be sent before its reply has come.
         must_finish_first: bool,
         /// Statements of the proxy's that must follow it.
-        sequel: Vec<String>,
+        follow_up: Vec<String>,
     },
     Answer(Box<Answered>),
 }
@@ -76,7 +76,7 @@ impl Session {
             || plan.trims_result()
             || !intent.captures.is_empty();
         if is_executed && is_watched {
-            let questions = self.recorder.questions();
+            let queries = self.recorder.queries();
             let (mut observers, answer) = Box::pin(self.ask_middlewares(run, bound)).await?;
             if let Some(name) = shown {
                 let value = Shown::new(name, run.chain, &self.state.scope(run.comment))?;
@@ -85,7 +85,7 @@ impl Session {
             let shows_rows = run.source.is_query() || run.source.starts_with(&["prepare", "fetch", "show", "explain"]);
             let watch = Watch::new(plan, observers, std::mem::take(&mut intent.captures), shows_rows);
             if let Some(answer) = answer {
-                let is_hit = answer.exact && self.recorder.questions() == questions;
+                let is_hit = answer.exact && self.recorder.queries() == queries;
                 return Ok(Decision::Answer(Box::new(Answered { answer, watch, sample: expect.sample, is_hit })));
             }
             must_finish_first |= watch.must_finish_first();
@@ -95,19 +95,19 @@ impl Session {
             must_finish_first = true;
             expect.follow_up().is_held = true;
         }
-        let mut sequel = Vec::new();
+        let mut follow_up = Vec::new();
         if self.lease.is_some() && !plan.effects.is_empty() {
             if matches!(plan.effects.command, Some(Command::Prepare(_) | Command::Deallocate(_) | Command::DiscardAll))
             {
                 Box::pin(self.align_for(run)).await?;
             }
-            sequel = self.note_assigned(run, &intent);
+            follow_up = self.note_assigned(run, &intent);
         }
         if kind == Kind::Statement {
             self.add_path_for(run);
         }
         self.assume(run, intent, &mut expect);
-        Ok(Decision::Send { expect, must_finish_first, sequel })
+        Ok(Decision::Send { expect, must_finish_first, follow_up })
     }
 
     /// What the statement will do to the session, unless it must be refused.
@@ -143,7 +143,7 @@ impl Session {
             self.server.text_rules_mut().doubt();
         }
         if intent.changes_facts || (intent.undoes && self.planner.has_changed_facts()) {
-            self.forget_facts();
+            self.forget_session_info();
             self.planner.assume_changed_facts();
             self.state.mark_provisional();
         }

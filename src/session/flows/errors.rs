@@ -4,8 +4,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use arelay_arel::TableName;
-use arelay_chain::host::{Traces, guarded};
-use arelay_chain::{Refusal, ServerError};
+use arelay_chain::host::{SideEffects, guarded};
+use arelay_chain::{Refusal, ServerError, sqlstate};
 
 use super::replies::unanswered;
 use crate::lock;
@@ -18,7 +18,7 @@ use crate::session::stop::{Flow, Stop};
 
 /// A refusal goes to the server as this, so that it aborts what a real error would and comes in order.
 pub const FAILING_SQL: &str = "SELECT 'refused by arelay'::pg_catalog.int4";
-const FAILING_CODE: &str = "22P02";
+const FAILING_CODE: &str = sqlstate::INVALID_TEXT_REPRESENTATION;
 
 /// The server parses a whole text before it runs any of it. So this gives its syntax error if it finds one,
 /// and otherwise fails before the client's text runs.
@@ -28,13 +28,22 @@ pub fn failing_before(text: &str) -> String {
 
 /// Whether a statement could get this error from a plan that was made for other tables, columns or keys.
 fn may_show_stale_catalog(code: &str) -> bool {
-    (code.starts_with("42") && !matches!(code, "42501" | "42602"))
-        || matches!(code, "0A000" | "3F000" | "22P02" | "23502")
+    (code.starts_with(sqlstate::class::SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION)
+        && !matches!(code, sqlstate::INSUFFICIENT_PRIVILEGE | sqlstate::INVALID_NAME))
+        || matches!(
+            code,
+            sqlstate::FEATURE_NOT_SUPPORTED
+                | sqlstate::INVALID_SCHEMA_NAME
+                | sqlstate::INVALID_TEXT_REPRESENTATION
+                | sqlstate::NOT_NULL_VIOLATION
+        )
 }
 
 /// For an error in the place of a statement that touches no rows.
 fn is_from_commit(code: &str) -> bool {
-    code.starts_with("23") || code.starts_with("P0") || code == "40001"
+    code.starts_with(sqlstate::class::INTEGRITY_CONSTRAINT_VIOLATION)
+        || code.starts_with(sqlstate::class::PLPGSQL_ERROR)
+        || code == sqlstate::T_R_SERIALIZATION_FAILURE
 }
 
 /// The proxy's errors.
@@ -190,7 +199,11 @@ impl Session {
         if let Some(refusal) = failed.refusal() {
             let shows_text = failed.follow_up.as_ref().is_some_and(|follow_up| follow_up.shows_text);
             // In a failed transaction the server's error is the right one, except for those that it would find first.
-            let comes_first = error.code() == "25P02" && matches!(refusal.code, "42601" | "26000" | "08P01");
+            let comes_first = error.code() == sqlstate::IN_FAILED_SQL_TRANSACTION
+                && matches!(
+                    refusal.code,
+                    sqlstate::SYNTAX_ERROR | sqlstate::INVALID_SQL_STATEMENT_NAME | sqlstate::PROTOCOL_VIOLATION
+                );
             // The text parsed there, and only the failing statement in front of it is at fault.
             let is_second_command = shows_text && error.get(b'R') == Some(b"exec_parse_message");
             if error.code() == FAILING_CODE || comes_first || is_second_command {
@@ -212,8 +225,8 @@ impl Session {
             error.remove(b'D');
         }
         let reads_sequences =
-            failed.plan_at_fault().is_some_and(|plan| plan.traces().contains(Traces::READS_SEQUENCES));
-        if reads_sequences && error.code() == "55000" {
+            failed.plan_at_fault().is_some_and(|plan| plan.side_effects().contains(SideEffects::READS_SEQUENCES));
+        if reads_sequences && error.code() == sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE {
             let hint = "With arelay's pool, currval and lastval may hold only for one transaction. Use RETURNING.";
             error.set(b'H', hint);
         }

@@ -51,8 +51,8 @@ impl Session {
             self.commented_parent(rewritten.original.source()).filter(|_parent| rewritten.original.is_first_run());
         let bound = Bound { parameters: parameters.as_deref(), formats: &formats, parent };
         let after_discard = self.after_discard(run);
-        let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Execute).await? {
-            Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),
+        let (mut expect, must_finish_first, follow_up) = match self.decide(run, bound, Kind::Execute).await? {
+            Decision::Send { expect, must_finish_first, follow_up } => (expect, must_finish_first, follow_up),
             Decision::Answer(answered) => {
                 return Box::pin(self.answer_portal(raw_name, most_rows, run.plan, *answered)).await;
             }
@@ -64,7 +64,7 @@ impl Session {
         frontend::execute(self.server.output(), raw_name, if run.plan.hides_rows { 0 } else { most_rows });
         self.server.expect(expect);
         self.server.commit_to_batch();
-        for sql in sequel {
+        for sql in follow_up {
             self.send_sql(&sql, To::Nobody)?;
         }
         // DISCARD ALL commits at once, so what follows it must too.

@@ -9,6 +9,7 @@ use crate::protocol::{HEADER, frontend};
 use crate::session::Session;
 use crate::session::stop::{Flow, Stop};
 use crate::session::wire::CHUNK;
+use arelay_chain::sqlstate;
 
 thread_local! {
     /// Reads land here first, so that a connection needs no large buffer of its own.
@@ -92,7 +93,7 @@ impl Session {
         if self.server.has_said_goodbye() {
             return Stop::End(None);
         }
-        Stop::fatal("08006", "the connection to the server was lost")
+        Stop::fatal(sqlstate::CONNECTION_FAILURE, "the connection to the server was lost")
     }
 
     /// Waits, and reads nothing more of the client meanwhile.
@@ -149,7 +150,10 @@ impl Session {
                 self.catch_up();
             }
             if self.is_dismissed() {
-                return Err(Stop::fatal("57P01", "terminating connection because arelay is shutting down"));
+                return Err(Stop::fatal(
+                    sqlstate::ADMIN_SHUTDOWN,
+                    "terminating connection because arelay is shutting down",
+                ));
             }
         }
     }

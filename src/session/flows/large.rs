@@ -66,7 +66,7 @@ impl Session {
 
     /// No policy may be in force.
     pub(super) fn forward_unread_query(&mut self, frame: &[u8]) {
-        self.forget_facts();
+        self.forget_session_info();
         self.note_unread();
         let undo = self.statements.close("", self.server.copies_mut());
         self.server.output().extend_from_slice(frame);
@@ -75,7 +75,7 @@ impl Session {
 
     /// No policy may be in force.
     pub(super) async fn forward_unread_parse(&mut self, frame: &[u8]) -> Flow {
-        self.forget_facts();
+        self.forget_session_info();
         let name = self.server.text_rules().name(Reader(protocol::body(frame)).text().ok_or_else(Stop::malformed)?);
         self.align_for_unread(&name).await?;
         let undo = self.statements.put_unread(&name, self.server.copies_mut());

@@ -25,7 +25,7 @@ mod simple;
 
 use std::time::Duration;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 use super::Session;
 use super::expect::{Expect, Kind, To};
@@ -56,7 +56,7 @@ impl Session {
                 None => self.next_header().await?,
             };
             if size < HEADER {
-                return Err(Stop::fatal("08P01", "invalid message length"));
+                return Err(Stop::fatal(sqlstate::PROTOCOL_VIOLATION, "invalid message length"));
             }
             // Only a Describe and an Execute can still leave the batch to a middleware.
             if self.server.has_deferred() && (!matches!(tag, b'D' | b'E') || self.server.owed().len() > 2) {
@@ -72,7 +72,7 @@ impl Session {
                     Box::pin(self.on_large(tag, size)).await
                 }
                 b'D' | b'E' | b'C' | b'H' | b'S' | b'X' if size > LARGEST_SMALL_MESSAGE => {
-                    Err(Stop::fatal("08P01", "invalid message length"))
+                    Err(Stop::fatal(sqlstate::PROTOCOL_VIOLATION, "invalid message length"))
                 }
                 b'X' => return Box::pin(self.hang_up()).await,
                 b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'S' | b'F' => {
@@ -82,7 +82,7 @@ impl Session {
                     let frame = self.client.take(size);
                     self.on_message(tag, &frame).await
                 }
-                _ => Err(Stop::fatal("08P01", format!("invalid frontend message type {tag}"))),
+                _ => Err(Stop::fatal(sqlstate::PROTOCOL_VIOLATION, format!("invalid frontend message type {tag}"))),
             };
             if let Err(stop) = result {
                 Box::pin(self.fail(tag, stop)).await?;
@@ -116,7 +116,7 @@ impl Session {
                 self.server.uncork();
                 Ok(())
             }
-            _ => Err(Stop::fatal("08P01", "invalid message format")),
+            _ => Err(Stop::fatal(sqlstate::PROTOCOL_VIOLATION, "invalid message format")),
         }
     }
 

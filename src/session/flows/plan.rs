@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arelay_chain::host::{Plan, Standing, Unread, Wanted};
-use arelay_chain::{Chain, Moment, Question, Refusal, Source};
+use arelay_chain::{Chain, Moment, OwnQuery, Refusal, Source, sqlstate};
 
 use crate::catalog::{self, MOST_ROUNDS, too_many_rounds};
 use crate::session::Session;
@@ -31,7 +31,7 @@ impl Planned {
 /// Says that a missing right or function is about the proxy's query, which the client knows nothing of.
 fn about_catalog(stop: Stop) -> Stop {
     match stop {
-        Stop::Failed(mut error) if error.code().starts_with("42") => {
+        Stop::Failed(mut error) if error.code().starts_with(sqlstate::class::SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION) => {
             error.set(b'M', [b"arelay cannot read the catalog: ", error.get(b'M').unwrap_or_default()].concat());
             error.set(b'H', "Each user needs the rights on pg_catalog that PostgreSQL gives everyone by default.");
             Stop::Failed(error)
@@ -62,7 +62,7 @@ impl Session {
         let is_outdated = self.proxy.config_version() != self.state.config().version;
         if is_outdated && !self.has_open_batch() && !self.state.assumed().is_in_block() {
             self.state.reconfigure(self.proxy.config());
-            self.forget_facts();
+            self.forget_session_info();
         }
         self.catch_up_catalog();
         self.planner.start_statement();
@@ -70,14 +70,14 @@ impl Session {
 
     fn catch_up_catalog(&mut self) {
         if self.planner.catch_up() | self.lease.as_mut().is_some_and(|lease| lease.notices_loss()) {
-            self.forget_facts();
+            self.forget_session_info();
         }
     }
 
-    /// The participants' questions were made for the facts that held.
-    pub(super) fn forget_facts(&mut self) {
-        self.planner.forget_facts();
-        self.state.participants_mut().drop_questions();
+    /// The participants' queries were made for the facts that held.
+    pub(super) fn forget_session_info(&mut self) {
+        self.planner.forget_session_info();
+        self.state.participants_mut().drop_queries();
     }
 
     /// The text of a Query or Parse. None if it cannot be read and no policy needs it to be.
@@ -90,7 +90,7 @@ impl Session {
         if text.is_none() && self.state.is_strict()? {
             let encoding = self.server.text_rules().client_encoding();
             let message = format!("invalid byte sequence for encoding \"{encoding}\", or one that arelay cannot read");
-            return Err(Refusal::new("22021", message)
+            return Err(Refusal::new(sqlstate::CHARACTER_NOT_IN_REPERTOIRE, message)
                 .hint("Set client_encoding to what the text is in; UTF8 always works.")
                 .into());
         }
@@ -104,8 +104,8 @@ impl Session {
         if !self.server.text_rules().is_stale() || self.state.assumed().has_failed() {
             return Ok(());
         }
-        let questions = TextRules::SETTINGS.map(|name| Question { sql: format!("SHOW {name}"), ..Question::default() });
-        let results = self.ask(&questions).await?;
+        let queries = TextRules::SETTINGS.map(|name| OwnQuery { sql: format!("SHOW {name}"), ..OwnQuery::default() });
+        let results = self.ask(&queries).await?;
         let values = results.iter().filter_map(|result| result.rows.first()?.first()?.as_ref());
         for (name, value) in TextRules::SETTINGS.iter().zip(values) {
             self.server.text_rules_mut().on_setting(name.as_bytes(), &String::from_utf8_lossy(value));
@@ -172,24 +172,26 @@ impl Session {
             return Ok(None);
         }
         let fact = self.planner.view().fact(middleware).cloned();
-        self.planner.view().shared.doubt_before(moment);
+        self.planner.view().shared.invalidate_before(moment);
         self.catch_up_catalog();
         self.planner.demand(self.state.config().timeouts.catalog);
         self.planner.follow_search_path(run.chain, &self.state.scope(run.comment));
         if self.planner.standing(run.plan) == Standing::Stale {
             self.look_up(Unread { stale: run.plan.basis().marks().to_vec(), ..Unread::default() }, run.chain).await?;
         }
-        if !self.planner.view().has_facts() {
+        if !self.planner.view().has_session_info() {
             self.look_up(Unread::default(), run.chain).await?;
         }
         let view = self.planner.view();
-        Ok(view.confirmed_with_facts(run.plan.basis(), moment).filter(|_moment| view.fact(middleware) == fact.as_ref()))
+        Ok(view
+            .confirmed_with_session_info(run.plan.basis(), moment)
+            .filter(|_moment| view.fact(middleware) == fact.as_ref()))
     }
 
     /// Reads what a plan wants. A new catalog is also held against the chain's options.
     async fn look_up(&mut self, unread: Unread, chain: &Chain) -> Flow {
         let wants_only_inspection =
-            unread.names == Wanted::default() && unread.stale.is_empty() && self.planner.view().has_facts();
+            unread.names == Wanted::default() && unread.stale.is_empty() && self.planner.view().has_session_info();
         self.read_catalog(unread).await?;
         // A transaction's own DDL makes a new catalog with each statement, so there it waits until it is needed.
         if self.planner.view().shares_nothing() && !wants_only_inspection {
@@ -225,19 +227,19 @@ impl Session {
     /// True if it has found a change. Those that other sessions find meanwhile wait for the next statement.
     async fn read_part(&mut self, unread: Unread) -> Flow<bool> {
         let lookup = self.planner.lookup(unread, &self.state.config().links);
-        if lookup.questions.is_empty() {
+        if lookup.queries.is_empty() {
             return Ok(false);
         }
-        let mut questions = Vec::new();
+        let mut queries = Vec::new();
         // The session's own path is among the facts.
         if self.planner.view().search_path().is_none()
             && let Some(sql) = self.server.search_path().change_to(None)
         {
-            questions.push(Question { sql, ..Question::default() });
+            queries.push(OwnQuery { sql, ..OwnQuery::default() });
         }
-        let first = questions.len();
-        questions.extend_from_slice(&lookup.questions);
-        let results = self.ask(&questions).await?;
+        let first = queries.len();
+        queries.extend_from_slice(&lookup.queries);
+        let results = self.ask(&queries).await?;
         Ok(self.planner.learn(lookup, results.get(first..).unwrap_or_default())?)
     }
 }

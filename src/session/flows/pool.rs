@@ -6,8 +6,8 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use arelay_arel::Command;
-use arelay_chain::Refusal;
-use arelay_chain::host::Traces;
+use arelay_chain::host::SideEffects;
+use arelay_chain::{Refusal, sqlstate};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::connect::Failure;
@@ -30,7 +30,9 @@ impl Session {
         let Some(lease) = &self.lease else { return Ok(()) };
         let (told, shared) = (lease.told().clone(), lease.shared_facts().and_then(|shared| lock(shared).clone()));
         let mut key = [0; 8];
-        SystemRandom::new().fill(&mut key).map_err(|_| Stop::fatal("XX000", "no random key could be made"))?;
+        SystemRandom::new()
+            .fill(&mut key)
+            .map_err(|_| Stop::fatal(sqlstate::INTERNAL_ERROR, "no random key could be made"))?;
         // No process has such a number, so nothing that takes it for one can hit another client.
         key[0] = key[0] & 0x7f | 0x40;
         backend::authenticated(self.client.output());
@@ -38,7 +40,7 @@ impl Session {
         backend::key(self.client.output(), &key);
         backend::ready(self.client.output(), b'I');
         self.registration.set_key(&key);
-        self.planner.look_for_traces();
+        self.planner.report_side_effects();
         if let Some(shared) = shared.filter(|shared| shared.versions == self.versions_of_facts()) {
             self.planner.adopt_facts(shared.facts, shared.catalog);
         }
@@ -110,7 +112,11 @@ impl Session {
                 if !std::mem::replace(&mut is_waiting, true) {
                     registration.aim_at_wait();
                 } else if registration.is_wait_cancelled() {
-                    return Poll::Ready(Err(Refusal::new("57014", "canceling statement due to user request").into()));
+                    return Poll::Ready(Err(Refusal::new(
+                        sqlstate::QUERY_CANCELED,
+                        "canceling statement due to user request",
+                    )
+                    .into()));
                 }
                 // What it has sent still runs if it has left.
                 let _ = client.try_send(context);
@@ -123,7 +129,7 @@ impl Session {
             .aim_at(backend.cancel_target().clone(), (prelude.replies > 0).then(|| Instant::now() + PRELUDE_TIME));
         self.server.attach(backend, prelude);
         if has_moved {
-            self.forget_facts();
+            self.forget_session_info();
         }
         Ok(())
     }
@@ -137,7 +143,7 @@ impl Session {
                 let message =
                     format!("arelay cannot give a pooled connection the session's settings: {}", error.text(b'M'));
                 tracing::warn!(client = self.state.identity().describe(), reason = ?message, "a session was ended");
-                return Err(Stop::fatal("08006", message));
+                return Err(Stop::fatal(sqlstate::CONNECTION_FAILURE, message));
             }
             _ => return Err(Stop::out_of_step()),
         }
@@ -189,7 +195,7 @@ impl Session {
 
     fn share_facts(&mut self) {
         let Some(shared) = self.lease.as_ref().and_then(|lease| lease.shared_facts()) else { return };
-        let Some((facts, catalog)) = self.planner.plain_facts() else { return };
+        let Some((facts, catalog)) = self.planner.plain_session_info() else { return };
         *lock(shared) = Some(SharedFacts { facts, catalog, versions: self.versions_of_facts() });
         if let Some(lease) = &mut self.lease {
             lease.stop_sharing_facts();
@@ -202,19 +208,19 @@ impl Session {
         }
         let (Some(lease), Some(backend)) = (&mut self.lease, self.server.backend()) else { return Ok(()) };
         lease.stop_sharing_facts();
-        let survey = lease.survey(backend);
-        let mut results = survey.questions.is_empty().then(Vec::new);
+        let search = lease.search(backend);
+        let mut results = search.queries.is_empty().then(Vec::new);
         // A cancel that came late, or a short timeout, may fail one attempt.
         for _ in 0..3 {
             if results.is_none() {
-                results = match self.ask(&survey.questions).await {
+                results = match self.ask(&search.queries).await {
                     Err(stop @ Stop::End(_)) => return Err(stop),
                     answer => answer.ok(),
                 };
             }
         }
-        if self.lease.as_mut().is_some_and(|lease| lease.learn(survey, results, &mut self.server)) {
-            self.forget_facts();
+        if self.lease.as_mut().is_some_and(|lease| lease.learn(search, results, &mut self.server)) {
+            self.forget_session_info();
         }
         Ok(())
     }
@@ -224,15 +230,15 @@ impl Session {
 impl Session {
     /// For a statement that is about to be bound or sent.
     #[inline]
-    pub(super) async fn note_traces(&mut self, run: Run<'_>) -> Flow {
+    pub(super) async fn note_side_effects(&mut self, run: Run<'_>) -> Flow {
         let Some(lease) = &mut self.lease else { return Ok(()) };
-        let traces = run.plan.traces();
-        lease.note(traces, run.source);
+        let side_effects = run.plan.side_effects();
+        lease.note(side_effects, run.source);
         self.follow_line(run.comment);
-        if traces.contains(Traces::NEEDS_DATABASE) {
+        if side_effects.contains(SideEffects::NEEDS_DATABASE) {
             self.proxy.pools.close_idle();
         }
-        if traces.contains(Traces::READS_STATEMENTS) {
+        if side_effects.contains(SideEffects::READS_STATEMENTS) {
             Box::pin(self.show_own_statements()).await?;
         }
         Ok(())
@@ -251,7 +257,8 @@ impl Session {
     /// For a statement that has just been planned, which may have taken a backend that it must not run on.
     #[inline]
     pub(super) async fn note_read_settings(&mut self, run: Run<'_>) -> Flow {
-        let Some(lease) = self.lease.as_mut().filter(|_lease| run.plan.traces().contains(Traces::READS_SETTINGS))
+        let Some(lease) =
+            self.lease.as_mut().filter(|_lease| run.plan.side_effects().contains(SideEffects::READS_SETTINGS))
         else {
             return Ok(());
         };
@@ -266,7 +273,7 @@ impl Session {
     /// For a message that the proxy cannot read.
     pub(super) fn note_unread(&mut self) {
         if let Some(lease) = &mut self.lease {
-            lease.note_traces(Traces::UNSEEN_CODE);
+            lease.note_side_effects(SideEffects::UNSEEN_CODE);
         }
     }
 
@@ -291,7 +298,7 @@ impl Session {
         let Some(lease) = &mut self.lease else { return };
         lease.note_error();
         // The copy may have been another client's, and out of date in a way that no description shows.
-        if let ("0A000" | "26000", None) = (code, lease.hold())
+        if let (sqlstate::FEATURE_NOT_SUPPORTED | sqlstate::INVALID_SQL_STATEMENT_NAME, None) = (code, lease.hold())
             && let Some(text) = self
                 .server
                 .owed()

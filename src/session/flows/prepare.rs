@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arelay_arel::Command;
 use arelay_chain::host::{Holes, SchemaChange, Standing};
-use arelay_chain::{Refusal, types};
+use arelay_chain::{Refusal, sqlstate, types};
 
 use super::plan::Planned;
 use crate::protocol;
@@ -31,9 +31,9 @@ const MOST_OWN_PARAMETERS: usize = 32_000;
 
 fn unknown(name: &str) -> Refusal {
     if name.is_empty() {
-        return Refusal::new("26000", "unnamed prepared statement does not exist");
+        return Refusal::new(sqlstate::INVALID_SQL_STATEMENT_NAME, "unnamed prepared statement does not exist");
     }
-    Refusal::new("26000", format!("prepared statement \"{name}\" does not exist"))
+    Refusal::new(sqlstate::INVALID_SQL_STATEMENT_NAME, format!("prepared statement \"{name}\" does not exist"))
 }
 
 impl Session {
@@ -48,7 +48,8 @@ impl Session {
         let Some(scan) = self.planner.scan_one(&sql, self.server.text_rules().strings(), limits.statement.tokens)
         else {
             if self.state.is_strict()? {
-                let refusal = Refusal::new("42601", "cannot insert multiple commands into a prepared statement");
+                let refusal =
+                    Refusal::new(sqlstate::SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement");
                 return Err(Stop::Unparsable(Box::new(refusal), sql.into()));
             }
             return Box::pin(self.forward_unread_parse(frame)).await;
@@ -194,7 +195,7 @@ impl Session {
         let is_current = self.current(name).is_some() && matches!(usage, Use::Protocol);
         let Some(rewritten) = self.statements.get(name).map(|prepared| prepared.rewritten().clone()) else {
             if has_failed && matches!(usage, Use::Execute(_)) {
-                return Err(Refusal::new("25P02", "current transaction is aborted").into());
+                return Err(Refusal::new(sqlstate::IN_FAILED_SQL_TRANSACTION, "current transaction is aborted").into());
             }
             // The server may have a statement by that name which the chain has not seen.
             if (name.is_empty() && !self.statements.has_unread_unnamed()) || self.state.is_strict()? {
@@ -349,7 +350,7 @@ impl Session {
         };
         self.note_first_result(name).await?;
         let Some(inner) = self.refresh(name, Use::Execute(outer.comment)).await? else { return Ok(None) };
-        self.note_traces(inner.run_by_execute()).await?;
+        self.note_side_effects(inner.run_by_execute()).await?;
         if let Some(refusal) = inner.plan.missing(&inner.chain, &self.state.scope(&inner.comment)) {
             return Err(self.refuse(outer, refusal));
         }

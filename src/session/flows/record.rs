@@ -1,4 +1,4 @@
-//! Tells the page and the traces of each execution.
+//! Tells the page and the side_effects of each execution.
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arelay_chain::Refusal;
 use arelay_chain::host::Plan;
+use arelay_chain::{Refusal, sqlstate};
 
 use super::record::{End, rows_in};
 use crate::catalog::SET_BY_LOOKUP;
@@ -116,7 +116,10 @@ impl Session {
             return Handling::Relay;
         }
         if size > LARGEST_HELD {
-            self.state.fail_row(Refusal::new("54000", "a row is too large for a middleware to read"));
+            self.state.fail_row(Refusal::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                "a row is too large for a middleware to read",
+            ));
         }
         if self.state.row_failure().is_some() { Handling::Drop } else { Handling::Read }
     }
@@ -181,7 +184,7 @@ impl Session {
         }
         self.server.text_rules_mut().on_setting(name, value);
         if may_change_facts {
-            self.forget_facts();
+            self.forget_session_info();
         }
     }
 
@@ -330,7 +333,7 @@ impl Session {
             self.statements.end_transaction(self.server.owed().batches_answered());
             self.publish_schema_change();
             if self.planner.has_changed_facts() {
-                self.forget_facts();
+                self.forget_session_info();
             }
             if is_last {
                 self.planner.on_idle();

@@ -1,7 +1,7 @@
 //! Gives each statement the search path that its chain sets.
 
 use arelay_arel::Command;
-use arelay_chain::Question;
+use arelay_chain::OwnQuery;
 use arelay_chain::host::PathForNames;
 
 use crate::session::Session;
@@ -38,12 +38,12 @@ impl Session {
 
     /// As a query of the proxy's would set it, for a statement that no query may come before.
     pub(super) async fn set_path_without_snapshot(&mut self, wanted: &PathForNames) -> Flow {
-        let question = |sql: String| Question { sql, ..Question::default() };
-        let results = self.ask(&[question("SHOW search_path".to_owned())]).await?;
+        let query = |sql: String| OwnQuery { sql, ..OwnQuery::default() };
+        let results = self.ask(&[query("SHOW search_path".to_owned())]).await?;
         let shown = results.first().and_then(|result| result.rows.first()?.first()?.as_deref()).unwrap_or_default();
         let shown = self.server.encoding().decode_lossy(shown);
         let statements = self.server.search_path().change_by_set(&shown, &wanted.schemas, wanted.keeps_own);
-        self.ask(&statements.into_iter().map(question).collect::<Vec<_>>()).await.map(drop)
+        self.ask(&statements.into_iter().map(query).collect::<Vec<_>>()).await.map(drop)
     }
 
     /// In the extended protocol.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_arel::Command;
-use arelay_chain::{Refusal, types};
+use arelay_chain::{Refusal, sqlstate, types};
 
 use super::prepare::Use;
 use crate::pool::Reason;
@@ -85,7 +85,7 @@ impl Session {
     pub(super) fn check_describable(&self, name: &str) -> Result<(), Refusal> {
         let has_failed = self.lease.is_some() && self.state.assumed().has_failed() && !self.server.owed().is_behind();
         if has_failed && self.statements.get(name).is_some_and(Prepared::returns_rows) {
-            return Err(Refusal::new("25P02", "current transaction is aborted"));
+            return Err(Refusal::new(sqlstate::IN_FAILED_SQL_TRANSACTION, "current transaction is aborted"));
         }
         Ok(())
     }

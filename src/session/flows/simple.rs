@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arelay_chain::host::{Holes, Scan, check_syntax};
-use arelay_chain::{Refusal, Source};
+use arelay_chain::{Refusal, Source, sqlstate};
 
 use super::decide::Decision;
 use super::errors::{FAILING_SQL, failing_before};
@@ -83,7 +83,7 @@ impl Session {
         let written = planned.run(source, if rendered.is_empty() { source.sql } else { &rendered });
         self.server.text_rules().encode(written.sql)?;
         self.note_read_settings(written).await?;
-        self.note_traces(written).await?;
+        self.note_side_effects(written).await?;
         let after_discard = self.after_discard(written).filter(|_sql| self.query.holds_only(source));
         let inner = if plan.effects.command.is_some() { Box::pin(self.executed_by(written)).await? } else { None };
         let unbound = Bound { parent: self.commented_parent(source), ..Bound::default() };
@@ -91,8 +91,8 @@ impl Session {
             Some(inner) => (inner.run_by_execute(), unbound),
             None => (written, Bound { parameters: Some(&[]), ..unbound }),
         };
-        let (mut expect, must_finish_first, sequel) = match self.decide(run, bound, Kind::Statement).await? {
-            Decision::Send { expect, must_finish_first, sequel } => (expect, must_finish_first, sequel),
+        let (mut expect, must_finish_first, follow_up) = match self.decide(run, bound, Kind::Statement).await? {
+            Decision::Send { expect, must_finish_first, follow_up } => (expect, must_finish_first, follow_up),
             Decision::Answer(answered) => return Box::pin(self.answer_statement(run.plan, *answered)).await,
         };
         if let Some(substitute) = &planned.substitute {
@@ -101,10 +101,10 @@ impl Session {
         let ends_transaction = run.ends_transaction();
         self.query.add(Added { written: source.sql, plan, rendering, ends_transaction }, rendered, expect);
         // If the commit fails, its error takes the place of the client's last CommandComplete.
-        if is_last && !sequel.is_empty() {
+        if is_last && !follow_up.is_empty() {
             self.query.hold_last();
         }
-        for sql in sequel {
+        for sql in follow_up {
             self.query.add_own(&(sql + ";"), Expect::new(Kind::Statement, To::Nobody));
         }
         if let Some(sql) = after_discard {
@@ -246,7 +246,10 @@ impl Session {
     /// Ends a simple query or a function call with an error, after the statements before it have run.
     pub(super) async fn fail_query(&mut self, mut stop: Stop) -> Flow {
         let may_hide_syntax_error = match &stop {
-            Stop::Refused(refusal) => !matches!(refusal.code, "42601" | "54000" | "54001"),
+            Stop::Refused(refusal) => !matches!(
+                refusal.code,
+                sqlstate::SYNTAX_ERROR | sqlstate::PROGRAM_LIMIT_EXCEEDED | sqlstate::STATEMENT_TOO_COMPLEX
+            ),
             Stop::Failed(_) => !self.is_skipping(),
             _ => false,
         };

@@ -2,7 +2,7 @@
 
 use arelay_arel::Lexer;
 use arelay_chain::Source;
-use arelay_chain::host::Traces;
+use arelay_chain::host::SideEffects;
 
 use super::Lease;
 use crate::pool::{Reason, Reported, calls, set_config};
@@ -80,7 +80,7 @@ impl Lease {
     /// A statement that tied the client to its backend may be gone.
     pub fn doubt_bonds(&mut self) {
         if self.turn.holds.contains(&Reason::Statement) {
-            self.turn.doubts.traces |= Traces::STATEMENTS;
+            self.turn.doubts.side_effects |= SideEffects::STATEMENTS;
         }
     }
 }

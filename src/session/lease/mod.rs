@@ -4,7 +4,7 @@
 //! says what to ask it before it is given back.
 
 mod bond;
-mod survey;
+mod search;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 
 use arelay_arel::TokenKind;
 use arelay_chain::Source;
-use arelay_chain::host::Traces;
+use arelay_chain::host::SideEffects;
 
 use super::state::Assigned;
 use crate::pool::{
@@ -64,7 +64,7 @@ struct Turn {
 
 #[derive(Default)]
 struct Doubts {
-    traces: Traces,
+    side_effects: SideEffects,
     /// Settings that statements have named.
     names: BTreeSet<String>,
     /// Words of unseen code that could be the names of custom settings.
@@ -214,7 +214,7 @@ impl Lease {
 
     pub fn has_doubts(&self) -> bool {
         let doubts = &self.turn.doubts;
-        !doubts.traces.is_empty() || !doubts.names.is_empty() || doubts.has_undescribed
+        !doubts.side_effects.is_empty() || !doubts.names.is_empty() || doubts.has_undescribed
     }
 }
 
@@ -222,25 +222,25 @@ impl Lease {
 impl Lease {
     /// For a statement that is about to be sent.
     #[inline]
-    pub fn note(&mut self, traces: Traces, source: Source) {
+    pub fn note(&mut self, side_effects: SideEffects, source: Source) {
         self.turn.is_stuck = false;
-        if traces.is_empty() {
+        if side_effects.is_empty() {
             return;
         }
-        self.note_traces(traces);
+        self.note_side_effects(side_effects);
         if source.starts_with(&["do"]) {
             let room = MOST_NAMES.saturating_sub(self.turn.doubts.guesses.len());
             self.turn.doubts.guesses.extend(dotted_words(source.sql).take(room));
         }
     }
 
-    pub fn note_traces(&mut self, traces: Traces) {
-        self.turn.has_used_sequences |= traces.contains(Traces::SEQUENCES);
-        self.turn.may_read_otherwise |= traces.contains(Traces::SETTINGS);
-        if traces.contains(Traces::LASTING) {
+    pub fn note_side_effects(&mut self, side_effects: SideEffects) {
+        self.turn.has_used_sequences |= side_effects.contains(SideEffects::SEQUENCES);
+        self.turn.may_read_otherwise |= side_effects.contains(SideEffects::SETTINGS);
+        if side_effects.contains(SideEffects::LASTING) {
             self.turn.holds.insert(Reason::Lasting);
         }
-        self.turn.doubts.traces |= traces & Traces::UNSEEN_CODE.difference(Traces::SEQUENCES);
+        self.turn.doubts.side_effects |= side_effects & SideEffects::UNSEEN_CODE.difference(SideEffects::SEQUENCES);
     }
 
     pub fn note_read_settings(&mut self, source: Source) {
@@ -272,7 +272,7 @@ impl Lease {
     pub fn note_assigned(&mut self, assigned: &[Assigned], resets_all: bool, is_in_block: bool) -> Vec<String> {
         let mut restored = Vec::new();
         if resets_all {
-            self.note_traces(Traces::SETTINGS);
+            self.note_side_effects(SideEffects::SETTINGS);
             restored.extend(
                 self.login.iter().filter(|(name, _)| *name != "role").map(|(name, value)| restore(name, value, false)),
             );
@@ -284,10 +284,10 @@ impl Lease {
             }
             let is_new = is_custom(name) && !self.custom.contains(name);
             if name == "seed" || !name.is_ascii() || name.len() > 1024 || self.turn.doubts.names.len() >= MOST_NAMES {
-                self.note_traces(Traces::LASTING);
+                self.note_side_effects(SideEffects::LASTING);
             } else if !is_local || is_new {
                 self.turn.doubts.names.extend(lasting_names(name).into_iter().map(str::to_owned));
-                self.note_traces(if *is_certain { Traces::empty() } else { Traces::SETTINGS });
+                self.note_side_effects(if *is_certain { SideEffects::empty() } else { SideEffects::SETTINGS });
             }
         }
         restored
@@ -302,7 +302,7 @@ impl Lease {
     /// A setting that was named may be one that cannot be set, so only the server's own list can be trusted.
     pub fn note_error(&mut self) {
         if !self.turn.doubts.names.is_empty() {
-            self.turn.doubts.traces |= Traces::SETTINGS;
+            self.turn.doubts.side_effects |= SideEffects::SETTINGS;
         }
     }
 

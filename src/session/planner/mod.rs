@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arelay_arel::Strings;
-use arelay_chain::host::{Catalog, Facts, Flaw, Plan, Request, Scan, SchemaChange, Standing, Unread, View, Wanted};
+use arelay_chain::host::{
+    Catalog, Flaw, Plan, Request, Scan, SchemaChange, SessionInfo, Standing, Unread, View, Wanted,
+};
 use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
 pub use self::substitute::{Shown, Substitute, shown_setting};
@@ -136,7 +138,7 @@ impl Planner {
         } else if !self.view.catch_up() {
             return false;
         }
-        self.forget_facts();
+        self.forget_session_info();
         true
     }
 
@@ -156,18 +158,18 @@ impl Planner {
         self.view.suspect(plan.basis());
     }
 
-    pub fn look_for_traces(&mut self) {
-        self.view.look_for_traces();
+    pub fn report_side_effects(&mut self) {
+        self.view.report_side_effects();
     }
 
     /// Its facts, if they hold for any session with the same role and settings.
-    pub fn plain_facts(&self) -> Option<(Facts, Arc<Catalog>)> {
-        Some((self.view.plain_facts()?.clone(), self.view.shared.clone()))
+    pub fn plain_session_info(&self) -> Option<(SessionInfo, Arc<Catalog>)> {
+        Some((self.view.plain_session_info()?.clone(), self.view.shared.clone()))
     }
 
-    pub fn adopt_facts(&mut self, facts: Facts, catalog: Arc<Catalog>) {
+    pub fn adopt_facts(&mut self, facts: SessionInfo, catalog: Arc<Catalog>) {
         self.view.use_catalog(catalog);
-        self.view.set_facts(facts);
+        self.view.set_session_info(facts);
     }
 
     pub fn catalogs_version(&self) -> u64 {
@@ -184,8 +186,8 @@ impl Planner {
         }
     }
 
-    pub fn forget_facts(&mut self) {
-        self.view.forget_facts();
+    pub fn forget_session_info(&mut self) {
+        self.view.forget_session_info();
         self.version += 1;
     }
 
@@ -229,7 +231,7 @@ impl Planner {
 
     /// Code that the proxy cannot see may make or drop temporary tables.
     pub fn assume_unseen_code(&mut self) {
-        self.view.doubt_own();
+        self.view.invalidate_own();
     }
 
     pub fn assume_rollback(&mut self) {
@@ -240,7 +242,7 @@ impl Planner {
     /// The transaction may have committed, so other sessions must see its DDL.
     pub fn publish_schema_change(&self) {
         if self.schema_change == SchemaChange::Shared {
-            self.database.doubt();
+            self.database.invalidate();
         }
     }
 
@@ -294,7 +296,7 @@ mod tests {
         let database = Arc::<Database>::default();
         let (mut mine, mut theirs) = (Planner::new(database.clone()), Planner::new(database.clone()));
         theirs.view.use_catalog(database.catalog_of("a server"));
-        theirs.view.set_facts(Facts::new(SearchPath::new(Vec::new()), Vec::new()));
+        theirs.view.set_session_info(SessionInfo::new(SearchPath::new(Vec::new()), Vec::new()));
         mine.assume_schema_change(SchemaChange::Shared);
         assert!(mine.view().shares_nothing() && !theirs.catch_up());
         mine.publish_schema_change();

@@ -2,7 +2,7 @@
 
 use arelay_arel::{Command, quote_identifier, quote_literal};
 use arelay_chain::host::{Plan, Request, Step};
-use arelay_chain::{Chain, Field, Observer, Refusal, Row};
+use arelay_chain::{Chain, Field, Observer, Refusal, Row, sqlstate};
 
 use crate::session::state::{CHAIN, Scope};
 
@@ -32,7 +32,12 @@ impl Shown {
             _ if key == CHAIN => chain.to_string(),
             Some(value) => value.to_owned(),
             None if scope.identity().has_seen(key) => String::new(),
-            None => return Err(Refusal::new("42704", format!("unrecognized configuration parameter \"{name}\""))),
+            None => {
+                return Err(Refusal::new(
+                    sqlstate::UNDEFINED_OBJECT,
+                    format!("unrecognized configuration parameter \"{name}\""),
+                ));
+            }
         }))
     }
 }

@@ -13,7 +13,7 @@ mod text_rules;
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
-use arelay_chain::Question;
+use arelay_chain::OwnQuery;
 use bytes::{Buf, BytesMut};
 
 use self::borrowed::Peer;
@@ -170,16 +170,16 @@ impl ServerConnection {
     }
 
     /// Sends a query of the proxy's, whose SQL is given in the client's encoding.
-    pub fn send_question(&mut self, sql: &[u8], question: &Question, to: To) {
-        frontend::question(self.output(), sql, question);
-        for tag in frontend::QUESTION {
+    pub fn send_query(&mut self, sql: &[u8], query: &OwnQuery, to: To) {
+        frontend::own_query(self.output(), sql, query);
+        for tag in frontend::OWN_QUERY {
             self.expect(Expect::new(Kind::of(*tag), to));
         }
     }
 
     /// Sends a statement in a transaction of its own, and does not wait for it. No batch may be open.
     pub fn send_apart(&mut self, sql: &str) {
-        self.send_question(&self.encoding().encode_lossy(sql), &Question::default(), To::Nobody);
+        self.send_query(&self.encoding().encode_lossy(sql), &OwnQuery::default(), To::Nobody);
         frontend::sync(self.output());
         self.expect(Expect::new(Kind::Sync, To::Nobody));
     }

@@ -1,8 +1,8 @@
-use arelay_chain::{Field, Refusal, Row, Rows};
+use arelay_chain::{Field, Refusal, Row, Rows, sqlstate};
 
 use crate::protocol::backend::ErrorResponse;
 
-/// The most that is held of one message, or of the results of the proxy's own questions.
+/// The most that is held of one message, or of the results of the proxy's own queries.
 pub const LARGEST_HELD: usize = 64 << 20;
 
 /// The replies to the proxy's own messages. Rows past [`LARGEST_HELD`] are dropped, and then no result is given.
@@ -56,7 +56,10 @@ impl OwnReplies {
 
     pub fn into_results(self) -> Result<Vec<Rows>, Refusal> {
         if self.has_dropped_rows {
-            return Err(Refusal::new("54000", "the result of arelay's own query is too large"));
+            return Err(Refusal::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                "the result of arelay's own query is too large",
+            ));
         }
         Ok(self.results)
     }

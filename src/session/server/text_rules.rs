@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use arelay_arel::Strings;
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 use crate::protocol::encoding::Encoding;
 use crate::protocol::startup::clipped;
@@ -74,8 +74,11 @@ impl TextRules {
 
     pub fn encode<'a>(&self, text: &'a str) -> Result<Cow<'a, [u8]>, Refusal> {
         self.encoding.encode(text).ok_or_else(|| {
-            Refusal::new("22P05", "the rewritten statement has a character that client_encoding lacks")
-                .hint("Use UTF8.")
+            Refusal::new(
+                sqlstate::UNTRANSLATABLE_CHARACTER,
+                "the rewritten statement has a character that client_encoding lacks",
+            )
+            .hint("Use UTF8.")
         })
     }
 
@@ -100,7 +103,7 @@ mod tests {
         let mut rules = TextRules::default();
         rules.on_setting(b"client_encoding", "LATIN1");
         assert_eq!(rules.name(b"caf\xe9"), "café");
-        assert_eq!(rules.encode("€").unwrap_err().code, "22P05");
+        assert_eq!(rules.encode("€").unwrap_err().code, sqlstate::UNTRANSLATABLE_CHARACTER);
         assert!(!rules.may_misread(b"'\\'"));
         rules.doubt();
         assert!(rules.may_misread(b"'\\'") && rules.may_misread(b"'\xe9'") && !rules.may_misread(b"SELECT 1"));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_chain::host::{View, guarded};
-use arelay_chain::{Ask, Participant, Question, Refusal, Transaction};
+use arelay_chain::{Ask, OwnQuery, Participant, Refusal, Transaction};
 
 const MOST_WAITING: usize = 16;
 
@@ -38,7 +38,7 @@ impl Participants {
         self.has_lost_work = !self.is_empty();
     }
 
-    pub fn objections(&self) -> Vec<(Question, Refusal)> {
+    pub fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
         let mut objections = Vec::new();
         for (name, participant) in &self.transaction.participants {
             objections.extend(guarded(name, || Ok(participant.objections())).unwrap_or_default());
@@ -53,7 +53,7 @@ impl Participants {
         Ok(())
     }
 
-    /// Tells them that the transaction is over, and keeps their questions.
+    /// Tells them that the transaction is over, and keeps their queries.
     pub fn end_transaction(&mut self, view: &View) {
         let is_whole = !std::mem::take(&mut self.has_lost_work);
         for (name, participant) in std::mem::take(&mut self.transaction.participants) {
@@ -72,15 +72,15 @@ impl Participants {
         }
     }
 
-    pub fn has_questions(&self) -> bool {
+    pub fn has_queries(&self) -> bool {
         !self.waiting.is_empty()
     }
 
-    pub fn take_questions(&mut self) -> Vec<(Arc<str>, Ask)> {
+    pub fn take_queries(&mut self) -> Vec<(Arc<str>, Ask)> {
         std::mem::take(&mut self.waiting)
     }
 
-    pub fn drop_questions(&mut self) {
+    pub fn drop_queries(&mut self) {
         self.waiting.clear();
     }
 }

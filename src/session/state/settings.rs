@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 type Map = Arc<BTreeMap<Arc<str>, Arc<str>>>;
 
@@ -129,7 +129,7 @@ impl Settings {
             }
             _ => return Ok(()),
         };
-        Err(Refusal::new("54000", problem))
+        Err(Refusal::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, problem))
     }
 
     /// As [`Settings::admit`], for changes that follow one another.

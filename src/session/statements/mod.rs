@@ -8,7 +8,7 @@ mod prepared;
 
 use std::sync::Arc;
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use foldhash::HashMap;
 
 pub use self::portal::Portal;
@@ -102,10 +102,13 @@ impl Statements {
     /// Whether there is room for another named statement or portal.
     pub fn admit(&self, name: &str, most_bytes: usize) -> Result<(), Refusal> {
         if name == OWN_NAME {
-            return Err(Refusal::new("42939", format!("the name \"{name}\" is reserved")));
+            return Err(Refusal::new(sqlstate::RESERVED_NAME, format!("the name \"{name}\" is reserved")));
         }
         if !name.is_empty() && self.weight > most_bytes {
-            let refusal = Refusal::new("54000", "the session has too many prepared statements and portals");
+            let refusal = Refusal::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                "the session has too many prepared statements and portals",
+            );
             return Err(refusal.hint("Close those that are not in use, or raise prepared_bytes in [limits]."));
         }
         Ok(())
@@ -230,7 +233,7 @@ mod tests {
         statements.replace_portal("p", Some(portal));
         assert_eq!(statements.close_all(&mut copies).len(), 1);
         statements.end_transaction(3);
-        assert_eq!(statements.admit("b", 0).unwrap_err().code, "54000");
+        assert_eq!(statements.admit("b", 0).unwrap_err().code, sqlstate::PROGRAM_LIMIT_EXCEEDED);
         assert!(statements.admit("", 0).is_ok());
         statements.end_transaction(4);
         assert!(statements.admit("b", 0).is_ok() && statements.portal("p").is_none());

@@ -51,7 +51,8 @@ impl Layout {
     /// SQL with this layout's names. Strings are left alone, apart from the bodies of functions.
     pub fn spell(&self, sql: &str) -> String {
         let (mut out, mut copied) = (String::new(), 0);
-        for token in Lexer::new(sql, Strings::Standard).filter(|_token| self.quoted) {
+        let tokens: Vec<_> = if self.quoted { Lexer::new(sql, Strings::Standard).collect() } else { Vec::new() };
+        for token in tokens {
             let text = token.text(sql);
             let spelled = match (token.kind, text.strip_prefix("$$").and_then(|body| body.strip_suffix("$$"))) {
                 (TokenKind::Word, _) => {

@@ -1,7 +1,7 @@
 use pg_query::protobuf::{self as pg, a_const::Val};
 
 use super::select::projection;
-use crate::lists::{self, Question};
+use crate::lists::{self, Property};
 use crate::names::{CHECK, REAL, RENEWED};
 use crate::tree::{self, Child, Same, Tree, boxed, word};
 use crate::{Column, Error, Kind, Literal, Node, Query, Result, Select, literal, parser, print};
@@ -181,7 +181,7 @@ impl Expr {
 
     /// Whether this is `DEFAULT`.
     pub fn is_default(&self) -> bool {
-        lists::ask_stand_in(&self.0, Question::IsDefault)
+        lists::ask_stand_in(&self.0, Property::IsDefault)
             .unwrap_or_else(|| tree::get::<pg::SetToDefault>(&self.0).is_some())
     }
 
@@ -190,7 +190,7 @@ impl Expr {
         let mut found = false;
         tree::walk(&*self.0, &mut |tree| {
             if tree.get::<pg::ParamRef>().is_some() {
-                found |= lists::ask_stand_in(&tree.to_node(), Question::HasParameters).unwrap_or(true);
+                found |= lists::ask_stand_in(&tree.to_node(), Property::HasParameters).unwrap_or(true);
             }
         });
         found
@@ -241,7 +241,7 @@ impl Expr {
 
     /// Whether this is the constant `NULL`. That is a keyword, so asking does not count as reading a value.
     pub fn is_null_literal(&self) -> bool {
-        lists::ask_stand_in(&self.0, Question::IsNull)
+        lists::ask_stand_in(&self.0, Property::IsNull)
             .unwrap_or_else(|| tree::get::<pg::AConst>(&self.0).is_some_and(|constant| constant.isnull))
     }
 
@@ -406,8 +406,10 @@ impl Type {
 
     fn parse(name: &str) -> Option<Self> {
         let cast = pg::TypeCast::from_node(Expr::sql(&format!("NULL::{name}")).ok()?.into_node())?;
-        let plain = cast.arg == boxed(Expr::null().into_node());
-        cast.type_name.filter(|_| plain).map(Self)
+        if cast.arg != boxed(Expr::null().into_node()) {
+            return None;
+        }
+        cast.type_name.map(Self)
     }
 }
 

@@ -70,7 +70,8 @@ impl Table {
     }
 
     fn qualifier(&self) -> impl Iterator<Item = &str> {
-        self.name.schema.as_deref().filter(|_| self.alias.is_none()).into_iter().chain([self.reference()])
+        let schema = if self.alias.is_none() { self.name.schema.as_deref() } else { None };
+        schema.into_iter().chain([self.reference()])
     }
 
     /// One of its columns: Arel's `posts[:id]`.
@@ -165,11 +166,10 @@ impl Source {
     /// Raw SQL for one item of `FROM`.
     pub fn sql(sql: &str) -> Result<Self> {
         let mut items = parser::parse_clause("SELECT FROM", sql, |select| std::mem::take(&mut select.from_clause))?;
-        items
-            .pop()
-            .filter(|_| items.is_empty())
-            .map(Self)
-            .ok_or_else(|| Error::syntax("expected one table or subquery"))
+        match items.pop() {
+            Some(only) if items.is_empty() => Ok(Self(only)),
+            _ => Err(Error::syntax("expected one table or subquery")),
+        }
     }
 
     /// A function in `FROM`, under a name.
@@ -180,7 +180,9 @@ impl Source {
 
     /// Numbers a function's rows, in one more column.
     pub fn with_ordinality(mut self) -> Self {
-        tree::get_mut::<pg::RangeFunction>(&mut self.0).into_iter().for_each(|function| function.ordinality = true);
+        if let Some(function) = tree::get_mut::<pg::RangeFunction>(&mut self.0) {
+            function.ordinality = true;
+        }
         self
     }
 

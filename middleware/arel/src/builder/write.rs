@@ -88,7 +88,7 @@ impl Insert {
         let no_rows = Select::new().project(cols.iter().map(|_| Expr::null())).where_(false.into());
         Self(pg::InsertStmt {
             relation: Some(table.range_var()),
-            select_stmt: boxed(no_rows.0).filter(|_| !cols.is_empty()),
+            select_stmt: if cols.is_empty() { None } else { boxed(no_rows.0) },
             cols,
             r#override: pg::OverridingKind::OverridingNotSet.into(),
             ..Default::default()
@@ -321,7 +321,7 @@ impl Merge {
 impl Select {
     /// A DELETE of the rows of its first table that this query finds.
     pub fn delete(mut self) -> Result<Delete> {
-        let table = self.first_table().filter(|_| !self.is_grouped() && !self.is_distinct());
+        let table = if self.is_grouped() || self.is_distinct() { None } else { self.first_table() };
         let table = table.ok_or_else(|| Error::unsupported("only rows of a table can be updated or deleted"))?;
         let with_clause = self.0.with_clause.take();
         let simple = self.0.limit_option() == pg::LimitOption::Default && !self.is_locking();

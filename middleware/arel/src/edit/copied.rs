@@ -63,7 +63,10 @@ impl Edits<'_> {
     /// None for binary data, and for data that does not come from the client.
     pub fn copy_column(&mut self, write: &WriteUse, column: &str) -> Option<(CopyFormat, CopyPlace)> {
         let (table, copy) = (write.table(), write.statement().tree().get::<pg::CopyStmt>()?);
-        let format = format_of(copy).filter(|_format| copy.is_from && copy.filename.is_empty())?;
+        if !copy.is_from || !copy.filename.is_empty() {
+            return None;
+        }
+        let format = format_of(copy)?;
         if copy.attlist.is_empty() {
             let mut stored = table.relation.as_ref()?.columns.iter().filter(|column| !column.generated);
             return Some((format, CopyPlace::Given(stored.position(|stored| stored.name == column)?)));

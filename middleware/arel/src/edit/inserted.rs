@@ -157,7 +157,9 @@ impl Inserter<'_> {
             }
             (self.change)(&mut row)?;
             for ((cell, place), added) in row.cells.into_iter().zip(&places).zip(&mut added) {
-                removed.extend(place.filter(|_place| cell.is_removed));
+                if cell.is_removed {
+                    removed.extend(*place);
+                }
                 match (place.map(|place| values.get_mut(place)), cell.value) {
                     (Some(Some(slot)), Some(value)) => {
                         *slot = value.into_node();

@@ -27,7 +27,9 @@ impl<'a> Edits<'a> {
             (Role::Merge, _) => {
                 let predicate = predicate(&table.table());
                 self.tree(&table.owner, move |tree| {
-                    tree.get_mut().into_iter().for_each(|merge| restrict_merge(merge, &predicate));
+                    if let Some(merge) = tree.get_mut() {
+                        restrict_merge(merge, &predicate);
+                    }
                     Ok(())
                 });
             }
@@ -120,7 +122,10 @@ pub(super) fn then_check(clause: &mut Option<Box<pg::Node>>, check: Expr) {
 /// Whether a column alias list leaves some column without a name of its own.
 fn hides_columns(table: &TableUse) -> bool {
     let aliases = &table.column_aliases;
-    let Some(relation) = table.relation.as_ref().filter(|_| !aliases.is_empty()) else { return !aliases.is_empty() };
+    if aliases.is_empty() {
+        return false;
+    }
+    let Some(relation) = &table.relation else { return true };
     let mut seen = std::collections::HashSet::new();
     !aliases
         .iter()

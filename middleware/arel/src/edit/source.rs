@@ -72,7 +72,9 @@ impl<'a> Edits<'a> {
                 .map(crate::names::label)
                 .next();
             let mut source = query.alias(&name.unwrap_or_default()).lateral();
-            function.alias.into_iter().for_each(|alias| source.set_alias(alias));
+            if let Some(alias) = function.alias {
+                source.set_alias(alias);
+            }
             Ok(source.0)
         });
     }

@@ -11,7 +11,10 @@ use crate::{Column, Delete, Error, Expr, Projection, Result, WriteForm, WriteKin
 
 /// `value`, to be written in the place of `given`.
 fn in_place_of(given: Option<&Expr>, value: &Expr, column: Option<&Column>) -> Expr {
-    let Some(column) = column.filter(|_column| !value.is_default()) else { return value.clone() };
+    let Some(column) = column else { return value.clone() };
+    if value.is_default() {
+        return value.clone();
+    }
     match given {
         // The server takes a parameter's type from its place, and drivers encode by that. It plans the branch away.
         Some(given) if given.has_parameters() && !given.is_default() => {

@@ -106,9 +106,10 @@ fn is_valid(column: Option<&&ColumnUse>) -> bool {
 fn listed(table: &TableUse, statement: &Statement) -> Vec<String> {
     let mut found: Vec<_> =
         table.writes(statement).iter().flat_map(|write| write.listed_columns()).map(str::to_owned).collect();
-    let Some(owner) = statement.child_at_path(&table.owner).filter(|_owner| table.role != super::Role::Read) else {
+    if table.role == super::Role::Read {
         return found;
-    };
+    }
+    let Some(owner) = statement.child_at_path(&table.owner) else { return found };
     if let Some(copy) = owner.tree().get::<pg::CopyStmt>() {
         found.extend(words(&copy.attlist).map(str::to_owned));
         found.extend(Expr::from_slot(copy.where_clause.clone()).iter().flat_map(Expr::column_names));

@@ -19,7 +19,9 @@ impl Walker<'_> {
     }
 
     pub fn source(&mut self, field: &'static str, item: Option<&pg::Node>, placement: Placement) {
-        item.into_iter().for_each(|item| self.at(Step::field(field), |walker| walker.item(item, placement.clone())));
+        if let Some(item) = item {
+            self.at(Step::field(field), |walker| walker.item(item, placement.clone()));
+        }
     }
 
     /// Adds an item to the current level. The last one added has the columns of the whole.
@@ -58,11 +60,10 @@ impl Walker<'_> {
                 .and_then(|select| tree::all::<pg::ResTarget>(&select.target_list).next())
                 .is_some_and(|first| first.location == super::STANDS_IN)
             {
-                let real = labels.into_iter().map(|name| name.filter(|_| first < self.names.tables.len()));
-                item.columns
-                    .iter_mut()
-                    .zip(real)
-                    .for_each(|(column, real)| Rc::make_mut(column).origin = real.map(|real| (first, real)));
+                let has_table = first < self.names.tables.len();
+                for (column, label) in item.columns.iter_mut().zip(labels) {
+                    Rc::make_mut(column).origin = if has_table { label.map(|real| (first, real)) } else { None };
+                }
             }
             item
         } else {
@@ -89,16 +90,19 @@ impl Walker<'_> {
 
     fn results(&self, function: &pg::RangeFunction) -> Labels {
         let mut labels = Labels::new();
-        let alias =
-            function.alias.as_ref().filter(|_| function.functions.len() == 1).map(|alias| alias.aliasname.clone());
-        for (call, own) in calls(function).filter(|_| self.hidden.is_some()) {
+        let alias = match &function.alias {
+            Some(alias) if function.functions.len() == 1 => Some(alias.aliasname.clone()),
+            _ => None,
+        };
+        let calls: Vec<_> = if self.hidden.is_some() { calls(function).collect() } else { Vec::new() };
+        for (call, own) in calls {
             let defined = tree::all::<pg::ColumnDef>(own).chain(tree::all(&function.coldeflist));
             let defined: Vec<_> = defined.map(|column| column.colname.clone()).collect();
             let name: Vec<_> =
                 tree::get::<pg::FuncCall>(call).into_iter().flat_map(|call| words(&call.funcname)).rev().collect();
-            let overloads = match name.first().filter(|_| defined.is_empty()) {
-                Some(function) => self.schema.functions(name.get(1).copied(), function),
-                None => Vec::new(),
+            let overloads = match name.first() {
+                Some(function) if defined.is_empty() => self.schema.functions(name.get(1).copied(), function),
+                _ => Vec::new(),
             };
             let agreed = |first: &&std::sync::Arc<crate::Function>| {
                 overloads.iter().all(|other| other.columns == first.columns && other.is_scalar == first.is_scalar)
@@ -146,13 +150,15 @@ impl Walker<'_> {
         });
         for other in namesakes.filter_map(|item| item.table) {
             found.has_namesake = true;
-            self.names.tables.get_mut(other).into_iter().for_each(|other| other.has_namesake = true);
+            if let Some(other) = self.names.tables.get_mut(other) {
+                other.has_namesake = true;
+            }
         }
         let schema = found.alias.is_none().then(|| found.full_name().schema.unwrap_or_default());
         let mut item =
             Item { name: Some(found.reference().to_owned()), schema, table: Some(id), bare: true, ..Item::default() };
         if let Some(hidden) = self.hidden {
-            let written = found.name.schema.clone().filter(|_| found.alias.is_none());
+            let written = if found.alias.is_none() { found.name.schema.clone() } else { None };
             item.qualifier = written.into_iter().chain(item.name.clone()).collect();
             let real: Labels = match &found.relation {
                 Some(relation) => relation.columns.iter().map(|column| Some(column.name.clone())).collect(),
@@ -208,13 +214,11 @@ impl Walker<'_> {
             items.truncate(start);
             let labels = renamed(item.columns.iter().map(|column| column.name.clone()).collect(), &alias.colnames);
             let certain = labels.len() == item.columns.len();
-            let origins = item
-                .columns
-                .iter()
-                .map(|column| column.origin.clone().filter(|_| certain))
-                .chain(std::iter::repeat(None));
             let mut named = Item::derived(Some(&alias.aliasname), labels, &[]);
-            named.columns.iter_mut().zip(origins).for_each(|(column, origin)| Rc::make_mut(column).origin = origin);
+            for (place, column) in named.columns.iter_mut().enumerate() {
+                let inner = if certain { item.columns.get(place) } else { None };
+                Rc::make_mut(column).origin = inner.and_then(|inner| inner.origin.clone());
+            }
             item = named;
         } else if let Some(alias) = &join.join_using_alias {
             items.push(

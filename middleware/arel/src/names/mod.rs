@@ -97,7 +97,8 @@ impl TableUse {
     /// The table for building conditions. Its `col` takes real names, whatever an alias list calls them.
     pub fn table(&self) -> Table {
         let schema = self.relation.as_ref().map(|relation| &relation.schema).or(self.name.schema.as_ref());
-        let name = TableName { schema: schema.filter(|_| self.has_namesake).cloned(), name: self.name.name.clone() };
+        let schema = if self.has_namesake { schema.cloned() } else { None };
+        let name = TableName { schema, name: self.name.name.clone() };
         let table = Table::from(name);
         let columns = self.relation.iter().flat_map(|relation| &relation.columns).map(|column| column.name.clone());
         match &self.alias {

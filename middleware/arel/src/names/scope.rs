@@ -72,7 +72,10 @@ impl Item {
             return Some((refers, column.qualifier.clone()));
         }
         let hidden = SYSTEM_COLUMNS.contains(&name) || self.hidden.iter().any(|hidden| hidden == name);
-        self.table.filter(|_| hidden).map(|id| (Refers::Column(id, name.to_owned()), self.qualifier.clone()))
+        if !hidden {
+            return None;
+        }
+        self.table.map(|id| (Refers::Column(id, name.to_owned()), self.qualifier.clone()))
     }
 
     pub fn row(&self) -> Found {

@@ -57,7 +57,7 @@ pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hid
         columns_seen: 0,
     };
     let labels = statement.node().tree().map(|root| walker.node(root)).unwrap_or_default();
-    walker.names.output = labels.into_iter().collect::<Option<_>>().filter(|_| hidden.is_some());
+    walker.names.output = if hidden.is_some() { labels.into_iter().collect() } else { None };
     walker.names.note_taken(statement);
     (walker.names, walker.needs_columns)
 }
@@ -125,9 +125,9 @@ impl Walker<'_> {
     pub fn node(&mut self, tree: &dyn Tree) -> Labels {
         match tree.kind() {
             "AConst" | "String" | "ParamRef" | "TypeName" => {}
-            "ColumnRef" => tree.get().into_iter().for_each(|column| self.column(column)),
+            "ColumnRef" if let Some(column) = tree.get() => self.column(column),
             "SelectStmt" | "InsertStmt" | "UpdateStmt" | "DeleteStmt" | "MergeStmt" => return self.query(tree),
-            "RowExpr" => tree.get::<pg::RowExpr>().into_iter().for_each(|row| drop(self.values("args", &row.args))),
+            "RowExpr" if let Some(row) = tree.get::<pg::RowExpr>() => drop(self.values("args", &row.args)),
             "LockingClause" => {}
             // Reading the catalog takes a snapshot, which a transaction that starts with LOCK must not have yet.
             "LockStmt" => {
@@ -207,7 +207,9 @@ impl Walker<'_> {
             for (index, key) in keys.iter().enumerate() {
                 // GROUP BY prefers a column of the input, and the others one of the output.
                 let input = field == "group_clause" && bare_name(key).is_some_and(|name| self.level().has_column(name));
-                if let Some(tree) = key.tree().filter(|_| input || !is_output(key)) {
+                if let Some(tree) = key.tree()
+                    && (input || !is_output(key))
+                {
                     self.at(Step::item(field, index), |walker| walker.node(tree));
                 }
             }
@@ -308,11 +310,12 @@ impl Walker<'_> {
             self.source("source_relation", merge.source_relation.as_deref(), Placement::Beside);
         }
         self.level().items.push(target.clone());
-        write.get::<pg::UpdateStmt>().into_iter().for_each(|update| self.from_list("from_clause", &update.from_clause));
-        write
-            .get::<pg::DeleteStmt>()
-            .into_iter()
-            .for_each(|delete| self.from_list("using_clause", &delete.using_clause));
+        if let Some(update) = write.get::<pg::UpdateStmt>() {
+            self.from_list("from_clause", &update.from_clause);
+        }
+        if let Some(delete) = write.get::<pg::DeleteStmt>() {
+            self.from_list("using_clause", &delete.using_clause);
+        }
         if let Some(conflict) = part("on_conflict_clause").and_then(<dyn Tree>::get::<pg::OnConflictClause>) {
             // The index's expressions cannot name the excluded row.
             let index = conflict.infer.as_deref();
@@ -413,7 +416,8 @@ impl Walker<'_> {
     /// Visits an expression in a place where a star stands for several columns, and gives those.
     fn list_item(&mut self, value: &pg::Node) -> Option<Labels> {
         let star = is_star(value);
-        let Some(column) = tree::get::<pg::ColumnRef>(value).filter(|_| star && self.hidden.is_some()) else {
+        let expanded = if star && self.hidden.is_some() { tree::get::<pg::ColumnRef>(value) } else { None };
+        let Some(column) = expanded else {
             self.node(value.tree()?);
             return star.then(|| self.fields_of(value).unwrap_or_else(|| vec![None]));
         };

@@ -270,7 +270,10 @@ macro_rules! attribute {
         $value.attribute()
     };
     ($value:expr, $enumeration:ident) => {
-        pg::$enumeration::try_from($value).ok().filter(|_| $value != 0).map(|value| value.as_str_name().to_owned())
+        match pg::$enumeration::try_from($value) {
+            Ok(value) if $value != 0 => Some(value.as_str_name().to_owned()),
+            _ => None,
+        }
     };
 }
 

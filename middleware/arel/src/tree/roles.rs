@@ -1,4 +1,4 @@
-//! Questions about the part that a node plays.
+//! The part that a node plays.
 
 use pg_query::protobuf as pg;
 
@@ -200,7 +200,7 @@ impl<'a> Node<'a> {
         let source = self.child("select_stmt").and_then(|source| source.tree().get::<pg::SelectStmt>());
         let rows = source.map_or(&[][..], |source| &source.values_lists);
         match rows.first().and_then(Child::tree).and_then(lists::first_column) {
-            Some(column) if rows.len() == 1 => lists::ask(column, lists::Question::HasMoreThan(count)),
+            Some(column) if rows.len() == 1 => lists::ask(column, lists::Property::HasMoreThan(count)),
             _ => self.listed_rows() > count,
         }
     }

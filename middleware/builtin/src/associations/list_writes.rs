@@ -4,7 +4,7 @@ use arelay_arel::functions::{array, call, case_when, coalesce, current_timestamp
 use arelay_arel::{
     Edits, Expr, Schema, Select, Source, Statement, Table, TableName, WriteForm, WriteKind, WriteUse, Written,
 };
-use arelay_chain::{Context, Refusal, Sequel};
+use arelay_chain::{Context, FollowUpWrites, Refusal, sqlstate};
 
 use super::belongs_to_many::{BelongsToMany, DefaultIds, OnDelete};
 use super::id_lists::without;
@@ -17,15 +17,15 @@ fn real(name: &TableName, schema: &dyn Schema) -> Table {
 }
 
 /// An array of the values that the written rows have in a column.
-fn collected(sequel: &mut Sequel, value: Expr) -> Expr {
-    let column = sequel.column(value);
-    sequel.rows().project([column]).to_array()
+fn collected(follow_up: &mut FollowUpWrites, value: Expr) -> Expr {
+    let column = follow_up.column(value);
+    follow_up.rows().project([column]).to_array()
 }
 
 /// An array of the ids in the written rows' lists.
-fn flattened(sequel: &mut Sequel, ids: Expr) -> Expr {
-    let column = sequel.column(ids);
-    sequel.rows().project([call("pg_catalog.unnest", [column])]).to_array()
+fn flattened(follow_up: &mut FollowUpWrites, ids: Expr) -> Expr {
+    let column = follow_up.column(ids);
+    follow_up.rows().project([call("pg_catalog.unnest", [column])]).to_array()
 }
 
 /// An expression that fails where the condition holds. In RETURNING, the server evaluates it for each row.
@@ -41,7 +41,7 @@ impl BelongsToMany {
 
     fn unless_empty(&self, ids: Expr, context: &Context) -> Expr {
         let is_empty = coalesce([call("pg_catalog.cardinality", [ids]), 0.into()]).eq(0);
-        let refusal = Refusal::new("23502", format!("{} must not be empty", self.from));
+        let refusal = Refusal::new(sqlstate::NOT_NULL_VIOLATION, format!("{} must not be empty", self.from));
         failing(is_empty, refusal.hint("Give it at least one id."), context)
     }
 
@@ -51,7 +51,10 @@ impl BelongsToMany {
         let targets = real(&self.to.table, context.schema()).alias_as(alias);
         let found = targets.project([1]).where_(targets.col(&self.to.column).operator("=", &id));
         let is_unknown = id.is_not_null().and(!found.exists());
-        let refusal = Refusal::new("23503", format!("{} has an id that is not in {}", self.from, self.to.table));
+        let refusal = Refusal::new(
+            sqlstate::FOREIGN_KEY_VIOLATION,
+            format!("{} has an id that is not in {}", self.from, self.to.table),
+        );
         failing(Select::new().from(each).project([1]).where_(is_unknown).exists(), refusal, context)
     }
 
@@ -62,29 +65,35 @@ impl BelongsToMany {
     }
 
     fn still_held(&self) -> Refusal {
-        Refusal::new("23503", format!("a row of {} is still in {}", self.to.table, self.from))
+        Refusal::new(sqlstate::FOREIGN_KEY_VIOLATION, format!("a row of {} is still in {}", self.to.table, self.from))
             .hint("Remove its id there first.")
     }
 
-    fn nullify(&self, ids: Expr, sequel: &mut Sequel, context: &Context) {
+    fn nullify(&self, ids: Expr, follow_up: &mut FollowUpWrites, context: &Context) {
         let (owners, column) = (real(&self.from.table, context.schema()), self.from.column.as_str());
         let ids = self.typed(ids, context.schema());
         let update = owners.update().where_(owners.col(column).overlaps(&ids));
         let check = self.required.then(|| self.unless_empty(owners.col(column), context));
-        sequel.then(update.set(column, without(owners.col(column), ids)).returning(check));
+        follow_up.then(update.set(column, without(owners.col(column), ids)).returning(check));
     }
 
-    fn delete_targets(&self, ids: Expr, sequel: &mut Sequel, context: &Context) {
+    fn delete_targets(&self, ids: Expr, follow_up: &mut FollowUpWrites, context: &Context) {
         let targets = real(&self.to.table, context.schema());
-        sequel.then(targets.delete().where_(targets.col(&self.to.column).eq_any_of(&ids)));
+        follow_up.then(targets.delete().where_(targets.col(&self.to.column).eq_any_of(&ids)));
         if self.on_target_delete == OnDelete::Follow {
-            self.nullify(ids, sequel, context);
+            self.nullify(ids, follow_up, context);
         }
     }
 
     /// The ids that an update has taken out, and that none of its rows has kept. A subquery in RETURNING sees the
     /// row as it was.
-    fn removed(&self, write: &WriteUse, alias: &str, sequel: &mut Sequel, context: &Context) -> Result<Expr, Refusal> {
+    fn removed(
+        &self,
+        write: &WriteUse,
+        alias: &str,
+        follow_up: &mut FollowUpWrites,
+        context: &Context,
+    ) -> Result<Expr, Refusal> {
         let (rows, column) = (write.table().table(), self.from.column.as_str());
         let key = write.table().relation.as_ref().map(|owner| owner.primary_key.as_slice()).unwrap_or_default();
         if key.is_empty() || key.iter().any(|part| write.listed_columns().contains(&part.as_str())) {
@@ -93,60 +102,62 @@ impl BelongsToMany {
         }
         let before = real(&write.table().name, context.schema()).alias_as(alias);
         let is_same = Expr::all_of(key.iter().map(|part| before.col(part).eq(rows.col(part))));
-        let old = flattened(sequel, before.project([before.col(column)]).where_(is_same).into());
-        Ok(without(old, flattened(sequel, rows.col(column))))
+        let old = flattened(follow_up, before.project([before.col(column)]).where_(is_same).into());
+        Ok(without(old, flattened(follow_up, rows.col(column))))
     }
 
     fn owner_written(
         &self,
         write: &WriteUse,
         edits: &mut Edits,
-        sequel: &mut Sequel,
+        follow_up: &mut FollowUpWrites,
         context: &Context,
     ) -> Result<(), Refusal> {
         let (targets, own) = (real(&self.to.table, context.schema()), write.table().table().col(&self.from.column));
         let assigns = write.kind() == WriteKind::Insert || write.listed_columns().contains(&self.from.column.as_str());
         if self.required && assigns {
-            sequel.column(self.unless_empty(own.clone(), context));
+            follow_up.column(self.unless_empty(own.clone(), context));
         }
         if self.checks_ids && assigns {
-            sequel.column(self.unless_unknown(own.clone(), &edits.unique_name(), context));
+            follow_up.column(self.unless_unknown(own.clone(), &edits.unique_name(), context));
         }
         if self.deletes_removed && assigns && write.kind() == WriteKind::Update {
-            let removed = self.removed(write, &edits.unique_name(), sequel, context)?;
-            self.delete_targets(removed, sequel, context);
+            let removed = self.removed(write, &edits.unique_name(), follow_up, context)?;
+            self.delete_targets(removed, follow_up, context);
         }
         let on_delete = if write.kind() == WriteKind::Delete { self.on_owner_delete } else { OnDelete::Nothing };
         // An upsert's two writes give the same rows.
         let is_repeated = write.form() == WriteForm::Upsert && write.kind() == WriteKind::Update;
         match (on_delete, &self.touch) {
-            (OnDelete::Follow, _) => self.delete_targets(flattened(sequel, own), sequel, context),
+            (OnDelete::Follow, _) => self.delete_targets(flattened(follow_up, own), follow_up, context),
             (OnDelete::Restrict, _) => {
                 let targets = targets.alias_as(&edits.unique_name());
                 let has_some = targets.project([1]).where_(targets.col(&self.to.column).eq_any_of(own)).exists();
-                let refusal =
-                    Refusal::new("23503", format!("a row of {} still has {}", self.from.table, self.to.table));
-                sequel.column(failing(has_some, refusal.hint("Clear its list first."), context));
+                let refusal = Refusal::new(
+                    sqlstate::FOREIGN_KEY_VIOLATION,
+                    format!("a row of {} still has {}", self.from.table, self.to.table),
+                );
+                follow_up.column(failing(has_some, refusal.hint("Clear its list first."), context));
             }
             (OnDelete::Nothing, Some(column)) if !is_repeated => {
-                let is_held = targets.col(&self.to.column).eq_any_of(flattened(sequel, own));
-                sequel.then(targets.update().set(column, current_timestamp()).where_(is_held));
+                let is_held = targets.col(&self.to.column).eq_any_of(flattened(follow_up, own));
+                follow_up.then(targets.update().set(column, current_timestamp()).where_(is_held));
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn target_written(&self, write: &WriteUse, edits: &mut Edits, sequel: &mut Sequel, context: &Context) {
+    fn target_written(&self, write: &WriteUse, edits: &mut Edits, follow_up: &mut FollowUpWrites, context: &Context) {
         let id = write.table().table().col(&self.to.column);
         let keeps_ids = self.on_target_delete == OnDelete::Restrict || self.checks_ids;
         match write.kind() {
             WriteKind::Delete if self.on_target_delete == OnDelete::Follow => {
-                self.nullify(collected(sequel, id), sequel, context);
+                self.nullify(collected(follow_up, id), follow_up, context);
             }
             WriteKind::Delete if self.on_target_delete == OnDelete::Restrict => {
                 let is_held = self.is_held(array([id]), &edits.unique_name(), context.schema());
-                sequel.column(failing(is_held, self.still_held(), context));
+                follow_up.column(failing(is_held, self.still_held(), context));
             }
             WriteKind::Update if keeps_ids && write.listed_columns().contains(&self.to.column.as_str()) => {
                 self.keep_held_key(write, edits, context);
@@ -188,19 +199,19 @@ pub fn rewrite(arrays: &[BelongsToMany], statement: &mut Statement, context: &mu
     for table in &names.tables {
         let writes = table.writes(statement);
         let Some(first) = writes.first() else { continue };
-        let mut sequel = Sequel::new(&edits.unique_name());
+        let mut follow_up = FollowUpWrites::new(&edits.unique_name());
         for write in &writes {
             for array in arrays {
                 if is_named(table, &array.from.table, schema) {
-                    array.owner_written(write, &mut edits, &mut sequel, context)?;
+                    array.owner_written(write, &mut edits, &mut follow_up, context)?;
                 }
                 if is_named(table, &array.to.table, schema) {
-                    array.target_written(write, &mut edits, &mut sequel, context);
+                    array.target_written(write, &mut edits, &mut follow_up, context);
                 }
             }
         }
-        if !sequel.is_empty() {
-            sequel.add_to(first, &mut edits, context)?;
+        if !follow_up.is_empty() {
+            follow_up.add_to(first, &mut edits, context)?;
         }
     }
     Ok(edits.apply(statement)?)

@@ -25,7 +25,10 @@ fn read_value(text: &str, output: Option<&[String]>) -> Result<Expr, String> {
     let name = single_name(text)?;
     let is_name =
         output.is_some_and(|output| output.contains(&name)) || name_parts(text).is_some_and(|parts| parts.len() == 1);
-    Ok(Expr::sql(text).ok().filter(|_sql| !is_name).unwrap_or_else(|| Expr::column(&name)))
+    Ok(match Expr::sql(text) {
+        Ok(sql) if !is_name => sql,
+        _ => Expr::column(&name),
+    })
 }
 
 impl Attach {

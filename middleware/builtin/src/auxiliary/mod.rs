@@ -89,7 +89,9 @@ impl Auxiliary {
             with.iter().flat_map(Node::children).filter_map(|cte| cte.name().map(str::to_owned)).collect();
         let own = later.clone();
         for named in self.0.iter().rev().filter(|named| !own.contains(&named.name)) {
-            wanted.extend(named.requires.iter().filter(|_| wanted.contains(&named.name)).cloned().collect::<Vec<_>>());
+            if wanted.contains(&named.name) {
+                wanted.extend(named.requires.iter().cloned());
+            }
         }
         let (mut before, mut after) = (Vec::new(), Vec::new());
         for named in self.0.iter().filter(|named| wanted.contains(&named.name) && !own.contains(&named.name)) {

@@ -95,11 +95,12 @@ impl Collector {
         let hidden = keyed.hidden(row)?;
         let session = &self.write.session;
         collected.bytes += hidden.record.map_or(0, <[u8]>::len);
-        let record = hidden.record.filter(|_| self.takes_rows && collected.bytes <= MOST_BYTES);
+        let record = if self.takes_rows && collected.bytes <= MOST_BYTES { hidden.record } else { None };
         let values = record.and_then(|record| record::read(record, &self.table.relation.columns));
         let written = values.map(|values| Arc::new(Written { values, assigned: keyed.assigned.clone() }));
-        (session.is_utf8 || hidden.new.iter().chain(hidden.old).flatten().all(|value| value.is_ascii()))
-            .then_some(())?;
+        if !session.is_utf8 && hidden.new.iter().chain(hidden.old).flatten().any(|value| !value.is_ascii()) {
+            return None;
+        }
         for (number, index) in keyed.indexes.iter().enumerate() {
             let shares_key = |other: &&Arc<Index>| other.columns == index.columns;
             if keyed.indexes.iter().take(number).any(|earlier| shares_key(&earlier)) {
@@ -114,7 +115,7 @@ impl Collector {
             };
             let change = |was_there, is_there| written.clone().map(|row| Change { row, was_there, is_there });
             let stays = new == old;
-            if let Some(values) = old.filter(|_| !stays) {
+            if !stays && let Some(values) = old {
                 collected.note(session, &indexes, values, change(was_there(true), false));
             }
             if let Some(values) = new {

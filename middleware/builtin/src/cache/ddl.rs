@@ -22,18 +22,18 @@ const TAG: [u8; 6] = *b"schema";
 
 const MOST_LIVES: usize = 64;
 
-/// A marker without one was made by a proxy that does not tell DDL from other writes, so its stamp must do.
+/// A marker without one was made by a proxy that does not tell DDL from other writes, so its CAS token must do.
 fn version_in(marker: &Entry) -> u64 {
     match marker.payload::<([u8; 6], u64)>() {
         Some((TAG, version)) => version,
-        _ => marker.stamp().unwrap_or(0),
+        _ => marker.cas_token().unwrap_or(0),
     }
 }
 
 /// A marker's successor after a write that is no DDL.
 pub fn with_same_version(marker: &Entry, locks: &[(u64, u64)]) -> Entry {
     // A marker that was evicted may have told of DDL.
-    let version = if marker.stamp().is_some() { version_in(marker) } else { fastrand::u64(..) };
+    let version = if marker.cas_token().is_some() { version_in(marker) } else { fastrand::u64(..) };
     Entry::new(locks, Some(&(TAG, version)))
 }
 
@@ -65,7 +65,7 @@ impl Watch {
     pub fn look(&self, store: &Store, database: &str) -> Result<Option<Moment>, Unreachable> {
         let key = database_marker(database);
         let [mut marker, roles] = <[Entry; 2]>::try_from(store.get(&[&key, ROLES_MARKER])?).map_err(|_| Unreachable)?;
-        if marker.stamp().is_none() {
+        if marker.cas_token().is_none() {
             let new = Entry::empty(&[]);
             marker = if store.swap(&key, &marker, &new, MARKER_TIME)? {
                 new

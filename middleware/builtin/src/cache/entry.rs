@@ -1,7 +1,7 @@
 //! What is stored under a key, and the locks on it.
 //!
-//! An entry is a stamp, a list of locks, a format version and a payload. Every change is a compare-and-swap
-//! on the stamp. The first two parts are the same in every release, so that releases which cannot read each
+//! An entry is a CAS token, a list of locks, a format version and a payload. Every change is a compare-and-swap
+//! on the CAS token. The first two parts are the same in every release, so that releases which cannot read each
 //! other's payloads still keep them current.
 
 use std::sync::Arc;
@@ -53,7 +53,7 @@ impl Entry {
     }
 
     /// Different after every change. None for no entry.
-    pub fn stamp(&self) -> Option<u64> {
+    pub fn cas_token(&self) -> Option<u64> {
         self.bytes.as_ref().map(|bytes| bytes.first_chunk().copied().map_or(0, u64::from_be_bytes))
     }
 
@@ -137,10 +137,10 @@ pub trait Successor: Fn(&Entry, &[(u64, u64)]) -> Entry {}
 
 impl<F: Fn(&Entry, &[(u64, u64)]) -> Entry> Successor for F {}
 
-/// An entry as it was, and the stamp that a lock then gave it.
+/// An entry as it was, and the CAS token that a lock then gave it.
 pub struct Locked {
     pub before: Entry,
-    pub stamp: Option<u64>,
+    pub cas_token: Option<u64>,
 }
 
 pub fn emptied(_: &Entry, locks: &[(u64, u64)]) -> Entry {
@@ -155,16 +155,16 @@ pub fn lock(
     time: Duration,
     void: impl Successor,
 ) -> Result<Locked, Unreachable> {
-    let (own, mut stamp) = ((owner, now() + LOCK_TIME.as_millis() as u64), None);
+    let (own, mut cas_token) = ((owner, now() + LOCK_TIME.as_millis() as u64), None);
     let before = store.update(key, time, |entry| {
         let locked = void(entry, &entry.locks().take(1000).chain([own]).collect::<Vec<_>>());
-        stamp = locked.stamp();
+        cas_token = locked.cas_token();
         Some(locked)
     })?;
-    Ok(Locked { before, stamp })
+    Ok(Locked { before, cas_token })
 }
 
-/// Changes the stamp even where the lock was lost, so that a fill which began before the commit fails.
+/// Changes the CAS token even where the lock was lost, so that a fill which began before the commit fails.
 pub fn unlock(
     store: &Store,
     key: &[u8],

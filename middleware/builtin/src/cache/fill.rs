@@ -1,13 +1,13 @@
 //! Rows in an entry, and how they get there.
 //!
-//! A reader notes the entry's stamp, asks the server, and stores the rows only if the stamp is unchanged.
-//! Every commit changes the stamp afterwards, so rows from before a commit cannot be stored after it.
+//! A reader notes the entry's CAS token, asks the server, and stores the rows only if the CAS token is unchanged.
+//! Every commit changes the CAS token afterwards, so rows from before a commit cannot be stored after it.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use arelay_arel::quote_identifier;
-use arelay_chain::{Moment, Question, Rows};
+use arelay_chain::{Moment, OwnQuery, Rows};
 use serde::{Deserialize, Serialize};
 
 use super::Bypass;
@@ -31,7 +31,7 @@ pub struct Spec {
     pub order: Option<Order>,
 }
 
-/// The stamps of the store, the database and the table. Rows hold only while all three stay the same.
+/// The CAS tokens of the store, the database and the table. Rows hold only while all three stay the same.
 pub type Era = [u64; 3];
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -156,14 +156,14 @@ fn judge(
         *marker = new;
         Ok(())
     };
-    if database.stamp().is_none() {
+    if database.cas_token().is_none() {
         renew(&table.database_marker, &mut database)?;
     }
     // A table's marker names the indexes that its rows are stored under, for writers to check.
     if own.payload() != Some(table.layout) {
         renew(&table.marker, &mut own)?;
     }
-    let era = [epoch, database.stamp().unwrap_or(0), own.stamp().unwrap_or(0)];
+    let era = [epoch, database.cas_token().unwrap_or(0), own.cas_token().unwrap_or(0)];
     Ok(Fetched { era, entries, last_change: watch.note(&database, &roles) })
 }
 
@@ -177,11 +177,15 @@ pub struct Fill {
 /// An entry that exists, so that an eviction cannot hide a commit between now and the fill.
 pub fn lease(store: &Store, key: &[u8], entry: Entry, index: &Index) -> Option<Entry> {
     let new = Entry::empty(&[]);
-    if entry.stamp().is_some() { Some(entry) } else { store.swap(key, &entry, &new, index.ttl).ok()?.then_some(new) }
+    if entry.cas_token().is_some() {
+        Some(entry)
+    } else {
+        store.swap(key, &entry, &new, index.ttl).ok()?.then_some(new)
+    }
 }
 
 impl Fill {
-    pub fn question(&self) -> Question {
+    pub fn query(&self) -> OwnQuery {
         let relation = &self.index.table.relation;
         let keys = self.index.columns.iter().map(|column| &column.name).zip(self.values.iter().map(Some));
         let (mut conditions, mut parameters) = (Vec::new(), Vec::new());
@@ -199,7 +203,7 @@ impl Fill {
             conditions.join(" AND ")
         );
         let Some(order) = &self.spec.order else {
-            return Question {
+            return OwnQuery {
                 sql: format!("/* arelay: cache */ SELECT pg_catalog.count(*) {rows}"),
                 parameters,
                 formats: Vec::new(),
@@ -223,7 +227,7 @@ impl Fill {
             self.index.rows + 1,
             u128::from_be_bytes(self.spec.columns)
         );
-        Question {
+        OwnQuery {
             sql,
             parameters,
             formats: [0, 1].iter().flat_map(|format| vec![*format; relation.columns.len()]).collect(),

@@ -73,7 +73,10 @@ fn read_order(sql: &str) -> Result<Order, String> {
     }
     let key = |key: &Ordering| {
         let expr = key.expr();
-        Some((expr.root().name().filter(|_| expr.root().kind() == Kind::Attribute)?.to_owned(), key.direction()?))
+        if expr.root().kind() != Kind::Attribute {
+            return None;
+        }
+        Some((expr.root().name()?.to_owned(), key.direction()?))
     };
     Ordering::parse_list(sql)
         .map_err(|error| error.to_string())?
@@ -119,7 +122,9 @@ impl Declared {
 
     /// The primary key's index first. None if the table cannot be cached.
     pub fn indexes(&self, database: &str, relation: &Arc<Relation>, schema: &dyn Schema) -> Option<Vec<Arc<Index>>> {
-        obstacle(self, relation).is_none().then_some(())?;
+        if obstacle(self, relation).is_some() {
+            return None;
+        }
         let ttl = self.specs.iter().map(|spec| spec.ttl).min()?;
         let primary = Spec { columns: relation.primary_key.clone(), order: Order::new(), limit: 1, rows: 1, ttl };
         let specs: Vec<_> = [&primary]
@@ -240,7 +245,9 @@ impl Index {
     pub fn key<'a>(&self, values: impl IntoIterator<Item = &'a String>) -> Vec<u8> {
         let mut key = Vec::with_capacity(self.prefix.len() + 24);
         key.extend_from_slice(&self.prefix);
-        values.into_iter().for_each(|value| key.extend([0].iter().chain(value.as_bytes())));
+        for value in values {
+            key.extend([0].iter().chain(value.as_bytes()));
+        }
         key
     }
 }

@@ -242,9 +242,10 @@ impl Lookup {
         let (relation, declared) = relations.into_iter().find_map(|relation| {
             Some((relation, shared.declared.iter().find(|declared| relation.is(&declared.table))?))
         })?;
-        let indexes = declared
-            .indexes(&session.database, relation, context.schema())
-            .filter(|_| session.readable.contains(&relation.oid));
+        let indexes = declared.indexes(&session.database, relation, context.schema());
+        if !session.readable.contains(&relation.oid) {
+            return Some(Err(Bypass::Table));
+        }
         Some(indexes.ok_or(Bypass::Table).and_then(|indexes| {
             Self::read(
                 &Reader { names: &names, relation, details: context.schema().details(relation), context },
@@ -340,11 +341,15 @@ impl Lookup {
             indexes.iter().any(|index| index.order.iter().any(|(column, _)| column == name))
                 || reader.relation.column(name).is_some_and(is_keyable)
         };
-        let fits = |index: &Index| match single(index) {
-            true => order.iter().all(|(name, _)| sortable(name)).then_some(false),
-            false => fit(index, &order, fixed).filter(|_| {
-                !index.is_primary || order.is_empty() || index.columns.iter().all(|column| is_integer(column.type_oid))
-            }),
+        let fits = |index: &Index| {
+            if single(index) {
+                return order.iter().all(|(name, _)| sortable(name)).then_some(false);
+            }
+            let has_other_types = index.columns.iter().any(|column| !is_integer(column.type_oid));
+            if index.is_primary && !order.is_empty() && has_other_types {
+                return None;
+            }
+            fit(index, &order, fixed)
         };
         let reason = if covered.is_empty() { Bypass::NoIndex } else { Bypass::Order };
         // A list can serve only as a key.

@@ -34,6 +34,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arelay_arel::Statement;
+use arelay_chain::extension::Extension;
 use arelay_chain::{
     Action, Context, Execution, Inspection, Middleware, Options, Probe, Progress, Refusal, Source, Traits,
 };
@@ -102,27 +103,23 @@ impl Bypass {
 
 const MOST_DATABASES: usize = 10_000;
 
-const USUAL_HARMLESS: [&str; 6] =
-    ["uuid_generate_v1", "uuid_generate_v4", "gen_random_uuid", "gen_random_bytes", "gen_salt", "crypt"];
-
 impl Cache {
     pub fn new(options: &Options) -> Self {
         options.require(&["index"]);
         let declared = Declared::read_all(options);
-        let functions =
-            options.list("harmless_functions").unwrap_or_default().into_iter().chain(USUAL_HARMLESS.map(str::to_owned));
+
         let (store, local_time) = (Store::new(options), options.duration("local_time"));
         if local_time > Some(Duration::from_secs(1)) {
             options.fault("local_time", "it is at most 1s, because each write waits that long");
         }
         Self(Arc::new(Shared {
-            local_time: local_time.filter(|_time| store.is_shared()),
+            local_time: if store.is_shared() { local_time } else { None },
             store,
             updates: AtomicU64::new(0),
             refills: AtomicU64::new(0),
             declared,
             watches: Mutex::default(),
-            harmless_functions: functions.collect(),
+            harmless_functions: options.list("harmless_functions").unwrap_or_default(),
             harmless_triggers: options.parse_list("harmless_triggers", str::parse).unwrap_or_default(),
             needs_store: options.choice("without_store", &[("write", false), ("refuse", true)]).unwrap_or(false),
             hits: AtomicU64::new(0),
@@ -168,7 +165,8 @@ impl Middleware for Cache {
             context.on_execute(Arc::new(write), false);
             return Ok(());
         }
-        match Lookup::plan(&self.0, &session, statement, context).filter(|_| !context.is_left_out()) {
+        let lookup = if context.is_left_out() { None } else { Lookup::plan(&self.0, &session, statement, context) };
+        match lookup {
             Some(Ok(lookup)) => {
                 context.explain(lookup.remark(context));
                 context.on_execute(Arc::new(lookup), true);
@@ -184,15 +182,15 @@ impl Middleware for Cache {
         Ok(())
     }
 
-    /// For a middleware that wraps this one and has no [`Middleware::execute_async`].
+    /// For a middleware that wraps this one and has no [`Extension::execute_async`].
     fn execute(&self, execution: &mut Execution) -> Result<Action, Refusal> {
-        let mut progress = self.execute_async(execution)?;
+        let mut progress = Extension::execute_async(self, execution)?;
         loop {
             progress = match progress {
                 Progress::Done(action) => return Ok(action),
                 Progress::Wait(future) => store::wait_for(future).unwrap_or(Progress::Done(Action::Pass)),
                 Progress::Confirm(moment, then) => {
-                    execution.view.shared.doubt_before(moment);
+                    execution.view.shared.invalidate_before(moment);
                     then(None)
                 }
                 _ => return Ok(Action::Pass),
@@ -200,6 +198,25 @@ impl Middleware for Cache {
         }
     }
 
+    fn inspect(&self, inspection: &Inspection) {
+        for declared in &self.0.declared {
+            let lacks = |column: &str| inspection.column(&declared.table, column).is_empty();
+            let missing = declared.columns().filter(|column| lacks(column)).count();
+            if let Some(relation) = inspection.table(&declared.table).first()
+                && missing == 0
+                && let Some(obstacle) = index::obstacle(declared, relation)
+            {
+                inspection.fault(&[&declared.table.name], format!("{} cannot be cached: {obstacle}", declared.table));
+            }
+        }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Cache {
     fn execute_async(&self, execution: &mut Execution) -> Result<Progress, Refusal> {
         if let Some(lookup) = execution.note::<Arc<Lookup>>() {
             return Ok(
@@ -221,19 +238,6 @@ impl Middleware for Cache {
             Ok(()) => Probe::Fine,
             Err(Fault::Refused(reason)) => Probe::Fault(format!("its store cannot be used: {reason}")),
             Err(fault) => Probe::Unreachable(format!("its store cannot be reached: {fault}")),
-        }
-    }
-
-    fn inspect(&self, inspection: &Inspection) {
-        for declared in &self.0.declared {
-            let lacks = |column: &str| inspection.column(&declared.table, column).is_empty();
-            let missing = declared.columns().filter(|column| lacks(column)).count();
-            if let Some(relation) = inspection.table(&declared.table).first()
-                && missing == 0
-                && let Some(obstacle) = index::obstacle(declared, relation)
-            {
-                inspection.fault(&[&declared.table.name], format!("{} cannot be cached: {obstacle}", declared.table));
-            }
         }
     }
 

@@ -94,7 +94,9 @@ impl Patch<'_> {
                 // It can differ after a write that bypassed the proxies, or while a deferred key has duplicates.
                 let old = rows.remove(at);
                 let is_same = (0..width).all(|place| change.row.assigned.contains(&place) || agrees(&old, place));
-                (is_same && change.was_there != Some(false)).then_some(())?;
+                if !is_same || change.was_there == Some(false) {
+                    return None;
+                }
                 unmoved = order.iter().all(|(place, _)| agrees(&old, *place)).then_some(at);
             }
             if change.is_there && self.passes(&change.row)? {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use arelay_chain::{Action, Ask, Execution, Moment, Progress, Question, Rows};
+use arelay_chain::{Action, Ask, Execution, Moment, OwnQuery, Progress, Rows};
 
 use super::entry::Entry;
 use super::fill::{self, Era, Fetched, Fill};
@@ -42,7 +42,9 @@ pub fn start(shared: &Arc<Shared>, lookup: &Arc<Lookup>, execution: &mut Executi
         keeper: None,
         confirmed: execution.confirmed(session.watch.last_change().unwrap_or_default()),
     };
-    if let Some(time) = shared.local_time.filter(|_time| execution.transaction.is_block) {
+    if execution.transaction.is_block
+        && let Some(time) = shared.local_time
+    {
         let transaction = Transaction::join(shared, execution);
         let copy = lock(&transaction.local).recall(&read.keys);
         if let Some((era, entries)) = copy {
@@ -97,13 +99,13 @@ impl Read {
         let index = &request.lookup.index;
         shared.misses.fetch_add(1, Relaxed);
         // Code that the proxy cannot see may have changed the default since the transaction began.
-        let isolation = Question { sql: "SHOW transaction_isolation".to_owned(), ..Question::default() };
-        let (mut slots, mut questions) = (Vec::new(), vec![isolation]);
+        let isolation = OwnQuery { sql: "SHOW transaction_isolation".to_owned(), ..OwnQuery::default() };
+        let (mut slots, mut queries) = (Vec::new(), vec![isolation]);
         for ((key, entry), values) in keys.into_iter().zip(entries).zip(&request.keys) {
             let is_missing = request.choose(fill::variants(&entry, era)).is_none();
             let fill =
                 is_missing.then(|| Fill { index: index.clone(), values: values.clone(), spec: request.spec.clone() });
-            questions.extend(fill.as_ref().map(Fill::question));
+            queries.extend(fill.as_ref().map(Fill::query));
             slots.push((fill::lease(&shared.store, &key, entry, index), key, fill));
         }
         let then = move |results: Option<Vec<Rows>>| {
@@ -125,6 +127,6 @@ impl Read {
                 .and_then(|found| request.answer(&found))
                 .map_or(Action::Pass, Action::Answer)
         };
-        Action::Ask(Ask { questions, then: Box::new(then) })
+        Action::Ask(Ask { questions: queries, then: Box::new(then) })
     }
 }

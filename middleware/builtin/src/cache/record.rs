@@ -27,7 +27,9 @@ pub fn over_row<'a>(table: &Table, names: impl IntoIterator<Item = &'a String>, 
 pub fn expression(table: &Table, relation: &Relation, details: &Details) -> Option<Expr> {
     let is_plain =
         |column: &Column| column.type_oid < FIRST_USER_TYPE || details.category(&column.name) == TypeCategory::Enum;
-    relation.columns.iter().all(is_plain).then_some(())?;
+    if !relation.columns.iter().all(is_plain) {
+        return None;
+    }
     let whole = row([table.star()]);
     let binary = call("pg_catalog.encode", [call("pg_catalog.record_send", [whole.clone()]), "hex".into()]);
     let both = call("pg_catalog.concat", [binary, whole]);
@@ -61,7 +63,9 @@ pub fn read(value: &[u8], columns: &[Column]) -> Option<Row> {
         let head = rest.split_off(..8)?;
         // A domain has its own OID there.
         let type_oid = u32::from_be_bytes(*head.first_chunk()?);
-        (type_oid == column.type_oid || type_oid > 9999).then_some(())?;
+        if type_oid != column.type_oid && type_oid <= 9999 {
+            return None;
+        }
         let length = usize::try_from(i32::from_be_bytes(*head.last_chunk()?));
         values.push(length.map_or(Some(None), |length| rest.split_off(..length).map(|value| Some(value.to_vec())))?);
     }

@@ -169,7 +169,10 @@ impl Request {
                 let inside = found.len() == 1
                     && !self.lookup.reversed
                     && self.limit.is_some_and(|limit| limit.saturating_add(self.offset) <= total);
-                let types = &found.first().filter(|_| complete || inside)?.types;
+                if !complete && !inside {
+                    return None;
+                }
+                let types = &found.first()?.types;
                 let field = |((name, source), binary): (&(String, Source), &bool)| {
                     let field = match source {
                         Source::Column(place) => {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use arelay_chain::{Action, Ask, Execution, Participant, Progress, Refusal, Rows, blocking};
+use arelay_chain::{Action, Ask, Execution, Participant, Progress, Refusal, Rows, blocking, sqlstate};
 
 use super::collect::{Collected, Collector, Key};
 use super::entry::{self, Entry, LOCK_TIME, Locked, MARKER_TIME};
@@ -101,7 +101,7 @@ fn index_of<'a>(key: &'a Key, spec: &Spec) -> Option<&'a Arc<Index>> {
     let fits = |index: &&Arc<Index>| {
         index.table.columns == spec.columns && spec.order.as_ref().is_none_or(|order| *order == index.order)
     };
-    key.indexes.iter().find(fits).filter(|_| spec.session == key.session.id)
+    if spec.session == key.session.id { key.indexes.iter().find(fits) } else { None }
 }
 
 impl Transaction {
@@ -146,10 +146,11 @@ impl Transaction {
             if commit.locked.len() > count { store.note_progress() } else { Ok(()) }
         });
         match locked {
-            Err(Unreachable) if self.shared.needs_store => {
-                Err(Refusal::new("08006", "the store cannot be reached, so the write was rolled back")
-                    .hint("Try again when it is back."))
-            }
+            Err(Unreachable) if self.shared.needs_store => Err(Refusal::new(
+                sqlstate::CONNECTION_FAILURE,
+                "the store cannot be reached, so the write was rolled back",
+            )
+            .hint("Try again when it is back.")),
             _ => Ok(()),
         }
     }
@@ -158,7 +159,7 @@ impl Transaction {
     fn foreign_layouts(&self, collected: &Collected) -> Result<BTreeSet<Vec<u8>>, Unreachable> {
         let markers: Vec<_> = collected.tables.keys().map(Vec::as_slice).collect();
         let found = collected.tables.values().zip(self.shared.store.get(&markers)?);
-        // An entry with nothing but its stamp has no rows stored under it.
+        // An entry with nothing but its CAS token has no rows stored under it.
         let foreign = found.filter(|((table, _), entry)| entry.has_payload() && entry.payload() != Some(table.layout));
         Ok(foreign.map(|((table, _), _)| table.marker.clone()).collect())
     }
@@ -193,14 +194,14 @@ impl Transaction {
         let locked = commit.locked.get(name).and_then(Option::as_ref);
         let before = locked.and_then(|locked| locked.before.payload::<Vec<Variant>>()).unwrap_or_default();
         let own = before.iter().filter_map(|variant| Some((variant, index_of(key, &variant.spec)?)));
-        let changes = key.changes.as_deref().filter(|_| commit.is_whole);
+        let changes = if commit.is_whole { key.changes.as_deref() } else { None };
         let patched =
             own.clone().filter(|(old, _)| old.is_live()).filter_map(|(old, index)| patch::apply(old, changes?, index));
         let mut patched: Vec<_> = patched.collect();
         let updates = patched.len() as u64;
         // A new row is kept whole, so that its first read is a hit. Another writer's lock must not be lost for that.
-        if let Some(index) =
-            inserted_under(key).filter(|_index| locked.is_some_and(|locked| !locked.before.is_locked()))
+        if locked.is_some_and(|locked| !locked.before.is_locked())
+            && let Some(index) = inserted_under(key)
             && let Some(era) = commit.eras.get(&index.table.marker)
             && let Some(none) = Variant::before_insert(index, key.session.id, *era)
             && let Some(new) = changes.and_then(|changes| patch::apply(&none, changes, index))
@@ -209,7 +210,7 @@ impl Transaction {
             patched.push(new);
         }
         let is_untouched =
-            |entry: &Entry| !patched.is_empty() && locked.is_some_and(|locked| locked.stamp == entry.stamp());
+            |entry: &Entry| !patched.is_empty() && locked.is_some_and(|locked| locked.cas_token == entry.cas_token());
         let replaced = entry::unlock(&self.shared.store, name, self.owner, key.time(), |entry, locks| {
             if is_untouched(entry) { fill::entry_of(patched.iter().cloned()) } else { fill::expired(entry, locks) }
         })?;
@@ -220,7 +221,7 @@ impl Transaction {
 
     /// Fetches again what was cached under the keys, so that the next read is a hit.
     fn refill(&self, refills: Vec<Refill>, fact: &str) -> Option<Ask> {
-        let (shared, mut leases, mut questions) = (self.shared.clone(), Vec::new(), Vec::new());
+        let (shared, mut leases, mut queries) = (self.shared.clone(), Vec::new(), Vec::new());
         let wanted = refills.into_iter().filter(|(_, key, specs)| !specs.is_empty() && *key.session.text == *fact);
         for (name, key, specs) in wanted.take(MOST_REFILLS) {
             let fill = |spec| Some(Fill { index: index_of(key, &spec)?.clone(), values: key.values.clone(), spec });
@@ -232,12 +233,14 @@ impl Transaction {
                 continue;
             };
             if let Some(leased) = entries.pop().and_then(|entry| fill::lease(&shared.store, name, entry, &index)) {
-                questions.extend(fills.iter().map(Fill::question));
+                queries.extend(fills.iter().map(Fill::query));
                 leases.push((name.clone(), leased, era, fills, index));
             }
         }
-        (!questions.is_empty()).then_some(())?;
-        shared.refills.fetch_add(questions.len() as u64, Relaxed);
+        if queries.is_empty() {
+            return None;
+        }
+        shared.refills.fetch_add(queries.len() as u64, Relaxed);
         let then = move |results: Option<Vec<Rows>>| {
             let mut results = results.into_iter().flatten();
             for (name, leased, era, fills, index) in leases {
@@ -247,7 +250,7 @@ impl Transaction {
             }
             Action::Pass
         };
-        Some(Ask { questions, then: Box::new(then) })
+        Some(Ask { questions: queries, then: Box::new(then) })
     }
 }
 

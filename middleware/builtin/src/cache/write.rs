@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arelay_arel::{
     Expr, ForeignKey, Function, Kind, Names, Node, Relation, RelationKind, Role, Schema, Statement, TableName, lists,
 };
+use arelay_chain::host::is_harmless;
 use arelay_chain::{Context, Refusal, Source};
 
 use super::ddl::ROLES_MARKER;
@@ -26,14 +27,14 @@ const DDL: [&str; 7] = ["create", "alter", "drop", "grant", "revoke", "reassign"
 const RUNS_TEXT: [&str; 5] = ["query_to_xml", "query_to_xml_and_xmlschema", "cursor_to_xml", "ts_stat", "ts_rewrite"];
 
 fn changes_roles(source: Source) -> bool {
-    let second = source.tokens_outside_lists().nth(1).map(|token| token.text(source.sql).to_ascii_lowercase());
+    let second = source.tokens_outside_lists().nth(1).map(|cas_token| cas_token.text(source.sql).to_ascii_lowercase());
     source.starts_with(&["grant", "revoke"])
         || (source.starts_with(&["alter", "drop"]) && matches!(second.as_deref(), Some("role" | "user" | "group")))
 }
 
 /// A volatile function that the statement calls in any way, other than by a trigger.
 fn volatile_call(shared: &Shared, session: &Session, statement: &Statement, schema: &dyn Schema) -> Option<String> {
-    let is_risky = |name: &str| !shared.harmless_functions.iter().any(|harmless| harmless == name);
+    let is_risky = |name: &str| !is_harmless(name) && !shared.harmless_functions.iter().any(|listed| listed == name);
     let calls = lists::ignoring(|| statement.query().kind(Kind::Function).all());
     let may_write = |call: &&Node| {
         let name = call.name().unwrap_or_default();
@@ -131,8 +132,8 @@ impl Write {
             .filter_map(|table| Some((table, table.relation.as_ref()?)))
         {
             let assigned = statement.assigned_columns(&table.owner);
-            let direct =
-                consequences(relation, table.role, Some(&assigned[..]).filter(|_| !relation.has_triggers), schema);
+            let changed = if relation.has_triggers { None } else { Some(&assigned[..]) };
+            let direct = consequences(relation, table.role, changed, schema);
             let onward = if table.role == Role::Truncate { Role::Truncate } else { Role::Delete };
             let mut reached = schema.reachable(relation, |other| {
                 if std::ptr::eq(other, &**relation) {
@@ -179,11 +180,8 @@ impl Write {
                 && !returns_to_itself
                 && !relation.has_rules
                 && session.readable.contains(&relation.oid);
-            match own
-                .indexes(&session.database, relation, schema)
-                .filter(|_| plain)
-                .and_then(|indexes| Keyed::new(indexes, table, statement, session, schema))
-            {
+            let indexes = if plain { own.indexes(&session.database, relation, schema) } else { None };
+            match indexes.and_then(|indexes| Keyed::new(indexes, table, statement, session, schema)) {
                 Some(found) => keyed = Some((found, table)),
                 None => markers.push(table_marker(&session.database, relation)),
             }

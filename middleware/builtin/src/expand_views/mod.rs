@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use arelay_arel::functions::{call, case_when};
 use arelay_arel::{Edits, Expr, Names, Refers, Relation, Role, Select, Statement, Table, TableUse, quote_identifier};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits, needs_expanding};
+use arelay_chain::extension::Extension;
+use arelay_chain::{Context, Middleware, Options, Refusal, Source, Traits, needs_expanding, sqlstate};
 
 use crate::policy::snippet::anchored_select;
 
@@ -81,10 +82,6 @@ impl Middleware for ExpandViews {
         !source.is_session_control()
     }
 
-    fn expands_views(&self) -> bool {
-        true
-    }
-
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let mut count = 0;
         for _ in 0..MOST_LAYERS {
@@ -97,7 +94,20 @@ impl Middleware for ExpandViews {
             }
             expand(statement, context)?;
         }
-        let refusal = Refusal::new("54001", "the statement has too many views, or too many layers of them, to expand");
+        let refusal = Refusal::new(
+            sqlstate::STATEMENT_TOO_COMPLEX,
+            "the statement has too many views, or too many layers of them, to expand",
+        );
         Err(refusal.hint("Read from the tables, or from simpler views."))
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for ExpandViews {
+    fn expands_views(&self) -> bool {
+        true
     }
 }

@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 use arelay_arel::{
     Clause, Kind, Names, Relation, RelationKind, Role, Schema, Statement, TableName, TableUse, UnknownSchema, Utility,
 };
+use arelay_chain::extension::Extension;
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, redact};
 
 use crate::lock;
@@ -232,10 +233,6 @@ impl Middleware for Guard {
         if self.fingerprints.is_some() || self.learn.is_some() { self.check_fingerprint(context) } else { Ok(()) }
     }
 
-    fn policy(&self) -> Option<&dyn Policy> {
-        (!self.tables.is_empty() || !self.functions.is_empty()).then_some(self)
-    }
-
     fn inspect(&self, inspection: &Inspection) {
         for table in &self.tables {
             inspection.table(table);
@@ -246,6 +243,16 @@ impl Middleware for Guard {
                 inspection.warn(&[&function.name], format!("there is no function {function}"));
             }
         }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Guard {
+    fn policy(&self) -> Option<&dyn Policy> {
+        (!self.tables.is_empty() || !self.functions.is_empty()).then_some(self)
     }
 }
 

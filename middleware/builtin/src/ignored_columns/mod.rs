@@ -12,6 +12,7 @@ use arelay_arel::{
     Edits, Kind, Names, Node, Path, Relation, Role, Schema, Select, StarUse, Statement, Table, TableName, TableUse,
     TokenKind,
 };
+use arelay_chain::extension::Extension;
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits, is_near};
 
 use crate::policy::column_name::{ColumnName, is_named};
@@ -155,10 +156,6 @@ impl Middleware for IgnoredColumns {
         Ok(edits.apply(statement)?)
     }
 
-    fn policy(&self) -> Option<&dyn Policy> {
-        Some(self)
-    }
-
     /// A column that is not there may have been dropped, which is the purpose. It is a typo if none ever was.
     fn inspect(&self, inspection: &Inspection) {
         for name in &self.enumerated {
@@ -181,6 +178,16 @@ impl Middleware for IgnoredColumns {
                 inspection.warn(&[&name.table.name, &name.column], message);
             }
         }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for IgnoredColumns {
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
     }
 }
 

@@ -8,7 +8,7 @@
 
 use arelay_arel::functions::{case_when, count_all, least};
 use arelay_arel::{Edits, Expr, Literal, Names, Select, Statement, Table, UnknownSchema};
-use arelay_chain::{Context, Middleware, Options, Refusal, Source};
+use arelay_chain::{Context, Middleware, Options, Refusal, Source, sqlstate};
 
 use crate::policy::column_name::is_system;
 
@@ -77,14 +77,16 @@ impl Middleware for Limit {
         }
         let hint = "Add a LIMIT, or run it as a user whose [[rule]] leaves this middleware out.";
         if self.fails_on_excess {
-            let failure =
-                context.raise(Refusal::new("54000", format!("the result has more than {} rows", self.max)).hint(hint));
+            let failure = context.raise(
+                Refusal::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the result has more than {} rows", self.max))
+                    .hint(hint),
+            );
             let (name, is_cursor) = (Edits::new(&names).unique_name(), statement.cursor().is_some());
             return Ok(statement.change_select(|select| self.failing_on_excess(select, is_cursor, &name, failure))?);
         }
         if !context.source().starts_with(&["explain"]) {
             let warning = Refusal::new(
-                "01000",
+                sqlstate::WARNING,
                 format!("the result has reached the cap of {} rows, and may have been cut", self.max),
             );
             context.cap_rows(self.max.unsigned_abs(), warning.hint(hint));

@@ -200,7 +200,7 @@ impl Call<'_, '_> {
             "is_select" => return Ok((Value::Boolean(current.outermost_select().is_some()), false)),
             _ => {
                 let select = current.outermost_select().cloned();
-                if let Some(answer) = words::select_question(lua, &select.clone().unwrap_or_default(), name)? {
+                if let Some(answer) = words::select_property(lua, &select.clone().unwrap_or_default(), name)? {
                     return Ok((answer, false));
                 }
                 let is_select = select.is_some();
@@ -287,7 +287,7 @@ impl Call<'_, '_> {
         let current = self.statement.borrow().clone();
         let names = self.names(lua, &current)?;
         let write = writes::find(&names, &current, key)?;
-        if let Some(answer) = writes::question(lua, &write, name, arguments)? {
+        if let Some(answer) = writes::property(lua, &write, name, arguments)? {
             return Ok((answer, false));
         }
         let (change, mut changed) = (Change::read(name, arguments)?, Statement::clone(&current));

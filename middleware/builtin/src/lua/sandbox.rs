@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Value, Variadic, VmState};
 
 use super::arguments::{Arguments, LAST_GSUB};
@@ -61,7 +61,7 @@ impl Meter {
             return Ok(());
         }
         Err(self.stop(
-            Refusal::new("57014", format!("stopped after {} instructions", self.most_instructions))
+            Refusal::new(sqlstate::QUERY_CANCELED, format!("stopped after {} instructions", self.most_instructions))
                 .hint("Look for an endless loop, or raise instructions."),
         ))
     }
@@ -81,7 +81,7 @@ impl Meter {
 }
 
 fn out_of_memory() -> Refusal {
-    Refusal::new("53200", "stopped at its memory limit").hint("Hold less, or raise memory.")
+    Refusal::new(sqlstate::OUT_OF_MEMORY, "stopped at its memory limit").hint("Hold less, or raise memory.")
 }
 
 pub struct Sandbox {
@@ -94,7 +94,8 @@ pub struct Sandbox {
 fn current_line(lua: &Lua) -> Option<usize> {
     let of_script = |level| {
         lua.inspect_stack(level, |frame| {
-            frame.current_line().filter(|_| frame.source().source.is_some_and(|source| source.starts_with('@')))
+            let is_in_script = frame.source().source.is_some_and(|source| source.starts_with('@'));
+            if is_in_script { frame.current_line() } else { None }
         })
     };
     (0..8).find_map(|level| of_script(level).flatten())
@@ -136,7 +137,7 @@ impl Sandbox {
     pub fn empty(program: &Program) -> Result<Self, Refusal> {
         let libraries = StdLib::STRING | StdLib::TABLE | StdLib::MATH | StdLib::UTF8;
         let lua = Lua::new_with(libraries, LuaOptions::default())
-            .map_err(|error| Refusal::new("XX000", error.to_string()))?;
+            .map_err(|error| Refusal::new(sqlstate::INTERNAL_ERROR, error.to_string()))?;
         let meter = Arc::new(Meter {
             most_instructions: program.instructions,
             most_nodes: program.memory / NODE_BYTES,
@@ -230,13 +231,19 @@ impl Sandbox {
             .trim_start_matches(|c: char| c.is_ascii_digit() || c == ':')
             .trim_start_matches("runtime error:");
         let failed = || {
-            Refusal::new("38000", message.trim()).hint("Correct the script; it is read again when its file changes.")
+            Refusal::new(sqlstate::EXTERNAL_ROUTINE_EXCEPTION, message.trim())
+                .hint("Correct the script; it is read again when its file changes.")
         };
         Err(
             match stopped.unwrap_or_else(|| {
                 if matches!(cause, mlua::Error::MemoryError(_)) { out_of_memory() } else { failed() }
             }) {
-                refusal if matches!(refusal.code, "38000" | "57014" | "53200") => {
+                refusal
+                    if matches!(
+                        refusal.code,
+                        sqlstate::EXTERNAL_ROUTINE_EXCEPTION | sqlstate::QUERY_CANCELED | sqlstate::OUT_OF_MEMORY
+                    ) =>
+                {
                     Refusal { message: format!("{place}: {}", refusal.message), ..refusal }
                 }
                 refusal => refusal,

@@ -167,7 +167,7 @@ pub fn select_word(own: Select, name: &str, arguments: &Arguments) -> mlua::Resu
 }
 
 /// The words that ask about a query.
-pub fn select_question(lua: &Lua, own: &Select, name: &str) -> mlua::Result<Option<Value>> {
+pub fn select_property(lua: &Lua, own: &Select, name: &str) -> mlua::Result<Option<Value>> {
     Ok(Some(match name {
         "is_compound" => own.is_compound().into_lua(lua)?,
         "is_distinct" => own.is_distinct().into_lua(lua)?,
@@ -247,7 +247,7 @@ pub fn call(lua: &Lua, own: Arel, name: &str, arguments: &Arguments) -> mlua::Re
         _ => match own.select() {
             Ok(select) if name == "exists" => Some(Arel::Expr(select.exists())),
             Ok(select) if name == "alias" => Some(Arel::Source(Box::new(select.alias(&arguments.text(0)?)))),
-            Ok(select) if let Some(answer) = select_question(lua, &select, name)? => return Ok(answer),
+            Ok(select) if let Some(answer) = select_property(lua, &select, name)? => return Ok(answer),
             Ok(select) => select_word(select, name, arguments)?.map(Arel::from),
             Err(_) => own.expr().ok().map(|expr| expr_word(expr, name, arguments)).transpose()?.flatten(),
         },

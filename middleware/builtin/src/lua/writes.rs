@@ -3,7 +3,7 @@
 use arelay_arel::{
     Edits, Expr, Kind, Names, Select, Statement, Table, TableName, TableUse, WriteForm, WriteKind, WriteUse,
 };
-use arelay_chain::{Context, Refusal, Sequel, nearest};
+use arelay_chain::{Context, FollowUpWrites, Refusal, nearest};
 use mlua::{IntoLua, Lua, Value};
 
 use super::arguments::Arguments;
@@ -67,7 +67,7 @@ pub fn find<'a>(names: &'a Names, statement: &'a Statement, key: &str) -> mlua::
 }
 
 /// The answer, if the word only asks something.
-pub fn question(lua: &Lua, write: &WriteUse, word: &str, arguments: &Arguments) -> mlua::Result<Option<Value>> {
+pub fn property(lua: &Lua, write: &WriteUse, word: &str, arguments: &Arguments) -> mlua::Result<Option<Value>> {
     Ok(Some(match word {
         "gives" => write.columns().contains(&arguments.text(0)?.as_str()).into_lua(lua)?,
         "condition" => write.condition().map(Arel::Expr).into_lua(lua)?,
@@ -136,8 +136,8 @@ impl Change {
                 }
             }
             Self::InsertForEach(table, row) => {
-                let sequel = insert_for_each(write, &table.into(), row, Sequel::new(&edits.unique_name()));
-                sequel.add_to(write, &mut edits, context)?;
+                let follow_up = insert_for_each(write, &table.into(), row, FollowUpWrites::new(&edits.unique_name()));
+                follow_up.add_to(write, &mut edits, context)?;
             }
             Self::UpdateInstead(column, value) => edits.update_instead(write, &column, placed(value)?),
         }
@@ -164,19 +164,24 @@ fn row(arguments: &Arguments) -> mlua::Result<Vec<(String, Expr)>> {
 /// Each may be a copy of one large value, which no limit has counted again.
 const MOST_COLUMNS: usize = 100;
 
-fn insert_for_each(write: &WriteUse, table: &Table, row: Vec<(String, Expr)>, mut sequel: Sequel) -> Sequel {
+fn insert_for_each(
+    write: &WriteUse,
+    table: &Table,
+    row: Vec<(String, Expr)>,
+    mut follow_up: FollowUpWrites,
+) -> FollowUpWrites {
     let (columns, values): (Vec<_>, Vec<_>) = row.into_iter().unzip();
-    let mut rows = Select::new().from(sequel.rows());
+    let mut rows = Select::new().from(follow_up.rows());
     for value in values {
         // A constant stays in the INSERT, which gives it its column's type.
         let reads_row = value.query().kind(Kind::Attribute).exists();
-        rows = rows.also(if reads_row { sequel.column(value) } else { value });
+        rows = rows.also(if reads_row { follow_up.column(value) } else { value });
     }
     if write.statement().conflict().is_some_and(|conflict| conflict.updates()) {
         // An upsert locks the row that it updates, and the new version keeps that mark.
-        let is_new = sequel.column(write.table().table().col("xmax").eq(0));
+        let is_new = follow_up.column(write.table().table().col("xmax").eq(0));
         rows = rows.where_(if write.kind() == WriteKind::Insert { is_new } else { !is_new });
     }
-    sequel.then(table.insert(columns.iter().map(String::as_str)).select(rows));
-    sequel
+    follow_up.then(table.insert(columns.iter().map(String::as_str)).select(rows));
+    follow_up
 }

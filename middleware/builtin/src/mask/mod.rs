@@ -14,7 +14,10 @@ mod write_back;
 use std::sync::Arc;
 
 use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse, Utility};
-use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits};
+use arelay_chain::extension::Extension;
+use arelay_chain::{
+    Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits, sqlstate,
+};
 
 use self::masks::Masks;
 use self::source::Sources;
@@ -154,17 +157,6 @@ impl Middleware for Mask {
         Ok(edits.apply(statement)?)
     }
 
-    /// A cascade, a trigger or a function can write a masked table, and a failed constraint quotes its row.
-    fn on_error(&self, error: &mut ServerError, schema: &dyn Schema) {
-        let quotes_row = error.code.starts_with("23") || error.code.starts_with("44");
-        let is_masked = error.table.as_ref().is_some_and(|table| self.may_cover(table, schema));
-        error.hides_detail |= quotes_row && (error.is_nested || is_masked);
-    }
-
-    fn policy(&self) -> Option<&dyn Policy> {
-        Some(self)
-    }
-
     fn inspect(&self, inspection: &Inspection) {
         if self.columns.is_empty() {
             inspection.fault(&["columns"], "it covers no table, because columns is empty");
@@ -174,6 +166,24 @@ impl Middleware for Mask {
                 inspect_expression(mask, &name.table, inspection);
             }
         }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Mask {
+    /// A cascade, a trigger or a function can write a masked table, and a failed constraint quotes its row.
+    fn on_error(&self, error: &mut ServerError, schema: &dyn Schema) {
+        let quotes_row = error.code.starts_with(sqlstate::class::INTEGRITY_CONSTRAINT_VIOLATION)
+            || error.code.starts_with(sqlstate::class::WITH_CHECK_OPTION_VIOLATION);
+        let is_masked = error.table.as_ref().is_some_and(|table| self.may_cover(table, schema));
+        error.hides_detail |= quotes_row && (error.is_nested || is_masked);
+    }
+
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
     }
 }
 

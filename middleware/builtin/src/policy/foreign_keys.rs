@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_arel::{Expr, ForeignKey, Kind, Relation, RelationKind, Schema, Select, Table, TableUse};
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 use super::row_check::RowCheck;
 
@@ -29,7 +29,10 @@ impl Base {
             let values = query.projections();
             let below = |(column, name): (String, String)| {
                 let value = values.get(base.table.columns.iter().position(|own| own.name == column)?)?.root();
-                Some((value.name().filter(|_name| value.kind() == Kind::Attribute)?.to_owned(), name))
+                if value.kind() != Kind::Attribute {
+                    return None;
+                }
+                Some((value.name()?.to_owned(), name))
             };
             let shown = base.shown.into_iter().filter_map(below).collect();
             base = Self { table: schema.table(query.first_table()?.name())?, shown };
@@ -84,7 +87,7 @@ pub fn barring<'a>(table: &TableUse, key: ForeignKey, parent: Table, is_barred: 
     let message = format!("insert or update on table \"{name}\" violates foreign key constraint \"{constraint}\"");
     RowCheck {
         columns: key.columns.clone(),
-        failure: Refusal::new("23503", message).raise(),
+        failure: Refusal::new(sqlstate::FOREIGN_KEY_VIOLATION, message).raise(),
         may_keep: Some(may_keep),
         passes: Box::new(move |row| {
             !has_row(&parent, &key.references, key.columns.iter().map(|name| row(name)).collect(), is_barred.clone())

@@ -126,7 +126,9 @@ impl<'a> RowCheck<'a> {
             }
             computed.extend(formula.map(|formula| (column.clone(), formula)));
         }
-        if let Some((column, _)) = computed.first().filter(|_first| columns.is_empty()) {
+        if columns.is_empty()
+            && let Some((column, _)) = computed.first()
+        {
             return Err(cannot_check(column, "generated from no column"));
         }
         let passes = move |value: NewValue| {

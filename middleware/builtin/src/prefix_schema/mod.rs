@@ -11,6 +11,7 @@ use arelay_arel::{
     Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema, Utility,
     lists, quote_identifier,
 };
+use arelay_chain::extension::Extension;
 use arelay_chain::{Context, Inspection, Middleware, Options, PathRule, Refusal, Source, Traits};
 
 use crate::policy::column_name::single_name;
@@ -141,8 +142,8 @@ impl Middleware for PrefixSchema {
             let is_model = statement.child_at_path(&table.path).is_some_and(|node| node.is_model_of_new_table());
             let new =
                 if matches!(table.role, Role::Create | Role::Other) && !is_model { created(&table.name) } else { None };
-            if let Some(schema) =
-                choice.for_relation(&table.name.name, new.is_some())?.filter(|_| !new.is_some_and(temporary))
+            if let Some(schema) = choice.for_relation(&table.name.name, new.is_some())?
+                && !new.is_some_and(temporary)
             {
                 edits.rename(table, TableName { schema: Some(schema.to_owned()), name: table.name.name.clone() });
             }
@@ -176,11 +177,17 @@ impl Middleware for PrefixSchema {
         Ok(edits.apply(statement)?)
     }
 
-    fn search_path(&self) -> Option<PathRule> {
-        self.key.as_ref().map(|key| PathRule::new(key, &self.schemas))
-    }
-
     fn inspect(&self, inspection: &Inspection) {
         self.schemas.iter().for_each(|schema| inspection.schema_named(schema));
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for PrefixSchema {
+    fn search_path(&self) -> Option<PathRule> {
+        self.key.as_ref().map(|key| PathRule::new(key, &self.schemas))
     }
 }

@@ -101,11 +101,10 @@ impl Policy for SoftDelete {
 
     fn gaps(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Vec<Gap> {
         if relation.is_view() {
-            return self
-                .view_gap(relation, schema)
-                .filter(|_gap| !self.scoped.skips(relation, schema))
-                .into_iter()
-                .collect();
+            if self.scoped.skips(relation, schema) {
+                return Vec::new();
+            }
+            return self.view_gap(relation, schema).into_iter().collect();
         }
         let mut gaps = if self.marks(relation, schema) { self.key_gaps(relation, schema) } else { Vec::new() };
         if !self.follows_keys {

@@ -1,4 +1,4 @@
--- DELETE stamps live rows
+-- DELETE marks live rows
 DELETE FROM posts WHERE id = 1 RETURNING title;
 UPDATE posts SET deleted_at = CURRENT_TIMESTAMP WHERE id = 1 AND posts.deleted_at IS NULL RETURNING title;
 

@@ -50,7 +50,7 @@ impl Mark {
     }
 
     /// What a DELETE stores.
-    pub fn stamp(&self, rows: &Table, relation: Option<&Relation>) -> Expr {
+    pub fn timestamp(&self, rows: &Table, relation: Option<&Relation>) -> Expr {
         match &self.deleted {
             Some(deleted) => over(deleted.clone(), &rows.name().name, |name| rows.col(name)),
             None if is_boolean(self.of(relation)) => {
@@ -77,8 +77,8 @@ impl Mark {
         })
     }
 
-    /// Why a DELETE could not stamp the table's rows.
-    pub fn takes_no_stamp(&self, relation: &Relation, category: TypeCategory) -> Option<String> {
+    /// Why a DELETE could not mark the table's rows.
+    pub fn takes_no_timestamp(&self, relation: &Relation, category: TypeCategory) -> Option<String> {
         let column = relation.column(&self.column)?;
         let (table, name, kind) = (&relation.name, &column.name, &column.type_name);
         let takes_default = matches!(category, TypeCategory::DateTime | TypeCategory::String | TypeCategory::Boolean);

@@ -17,8 +17,9 @@ use arelay_arel::functions::case_when;
 use arelay_arel::{
     Edits, Expr, Kind, Relation, Role, Schema, Statement, Table, TableName, TableUse, TypeCategory, WriteKind,
 };
+use arelay_chain::extension::Extension;
 use arelay_chain::{
-    Action, Context, Execution, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits,
+    Action, Context, Execution, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits, sqlstate,
 };
 
 use self::follow::Postponed;
@@ -60,14 +61,14 @@ impl SoftDelete {
         if let Some(fault) = shown.find_map(|relation| self.mark.hides_all(&relation)) {
             return Err(Refusal::denied(fault).hint("`arelay check` lists the configuration's faults."));
         }
-        let mut stamp = self.mark.stamp(&table.table(), relation);
+        let mut timestamp = self.mark.timestamp(&table.table(), relation);
         if !current_row::is_positioned(table, statement) {
             edits.restrict(table, |rows| self.mark.is_live(rows, relation));
         } else if table.role == Role::Update {
             current_row::check(table, self.mark.is_live(&table.table(), relation), statement, edits, context)?;
         } else if let Some(column) = relation.and_then(|relation| relation.column(column)) {
             let failure = current_row::failure(table, context).cast(column.sql_type());
-            stamp = case_when(self.mark.is_live(&table.table(), relation), stamp.typed_as(column))
+            timestamp = case_when(self.mark.is_live(&table.table(), relation), timestamp.typed_as(column))
                 .otherwise(failure)
                 .real();
         }
@@ -78,7 +79,7 @@ impl SoftDelete {
             self.keep_merge_action(table, statement, edits)?;
         }
         for write in &deletes {
-            edits.update_instead(write, column, stamp.clone());
+            edits.update_instead(write, column, timestamp.clone());
         }
         if table.role == Role::Insert {
             self.upsert(table, statement, edits, context)?;
@@ -86,7 +87,7 @@ impl SoftDelete {
         Ok(())
     }
 
-    /// A view `WITH CHECK OPTION` that shows only live rows does not let them be stamped.
+    /// A view `WITH CHECK OPTION` that shows only live rows does not let them be marked.
     fn refuse_checked_view(&self, table: &TableUse, schema: &dyn Schema) -> Result<(), Refusal> {
         let (mut is_checked, mut reads_mark) = (false, false);
         for relation in table.relation.iter().cloned().chain(schema.reached_by(table)) {
@@ -106,7 +107,7 @@ impl SoftDelete {
         Ok(())
     }
 
-    /// The server calls a stamp an UPDATE. The mark tells it from the client's own updates.
+    /// The server calls a soft delete an UPDATE. The mark tells it from the client's own updates.
     fn keep_merge_action(&self, table: &TableUse, statement: &Statement, edits: &mut Edits) -> Result<(), Refusal> {
         let Some(merge) = statement.child_at_path(&table.owner).filter(|write| write.kind() == Kind::Merge) else {
             return Ok(());
@@ -184,10 +185,6 @@ impl Middleware for SoftDelete {
         !source.is_session_control()
     }
 
-    fn adds_writes(&self, statement: &Statement) -> bool {
-        statement.query().kind(Kind::Insert).filter(|insert| insert.is_upsert()).exists()
-    }
-
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
         let (names, schema) = (context.tables(statement)?, context.schema());
         let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
@@ -232,9 +229,38 @@ impl Middleware for SoftDelete {
         Ok(Action::Pass)
     }
 
+    fn inspect(&self, inspection: &Inspection) {
+        let name = self.mark.column.as_str();
+        for table in self.scoped.inspect(inspection) {
+            let details = inspection.details(&table);
+            let timestamp = || self.mark.takes_no_timestamp(&table, details.column(name)?.category);
+            if let Some(fault) = self.mark.hides_all(&table).or_else(timestamp) {
+                inspection.fault(&[name], fault);
+            }
+            if let Some(deleted) = self.mark.deleted()
+                && !table.is_view()
+            {
+                inspect_expression(deleted, &table.table_name(), inspection);
+            }
+        }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for SoftDelete {
+    fn adds_writes(&self, statement: &Statement) -> bool {
+        statement.query().kind(Kind::Insert).filter(|insert| insert.is_upsert()).exists()
+    }
+
     /// The transaction has failed, so the server cannot be asked whether the other row is a deleted one.
     fn on_error(&self, error: &mut ServerError, schema: &dyn Schema) {
-        let table = error.table.as_ref().filter(|_table| error.code == "23505").and_then(|table| schema.table(table));
+        if error.code != sqlstate::UNIQUE_VIOLATION {
+            return;
+        }
+        let table = error.table.as_ref().and_then(|table| schema.table(table));
         let Some(table) = table.filter(|table| self.marks(table, schema)) else { return };
         let details = schema.details(&table);
         let keys = Key::all(&details, &self.mark.column).unwrap_or_default();
@@ -258,21 +284,5 @@ impl Middleware for SoftDelete {
 
     fn policy(&self) -> Option<&dyn Policy> {
         Some(self)
-    }
-
-    fn inspect(&self, inspection: &Inspection) {
-        let name = self.mark.column.as_str();
-        for table in self.scoped.inspect(inspection) {
-            let details = inspection.details(&table);
-            let stamp = || self.mark.takes_no_stamp(&table, details.column(name)?.category);
-            if let Some(fault) = self.mark.hides_all(&table).or_else(stamp) {
-                inspection.fault(&[name], fault);
-            }
-            if let Some(deleted) = self.mark.deleted()
-                && !table.is_view()
-            {
-                inspect_expression(deleted, &table.table_name(), inspection);
-            }
-        }
     }
 }

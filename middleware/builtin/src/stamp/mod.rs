@@ -11,6 +11,7 @@ use std::sync::Arc;
 use arelay_arel::{
     Edits, Expr, Pattern, Relation, RelationKind, Schema, Statement, TableName, TableUse, WriteKind, WriteUse,
 };
+use arelay_chain::extension::Extension;
 use arelay_chain::{Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, Source, Traits};
 
 use crate::policy::column_name::{inspect_expression, is_named, is_system, single_name};
@@ -171,10 +172,6 @@ impl Middleware for Stamp {
         Ok(edits.apply(statement)?)
     }
 
-    fn policy(&self) -> Option<&dyn Policy> {
-        Some(self)
-    }
-
     fn inspect(&self, inspection: &Inspection) {
         if self.all_rules().next().is_none() || self.tables.as_ref().is_some_and(Vec::is_empty) {
             inspection.fault(&[], "it covers no table, because it has an empty list");
@@ -196,6 +193,16 @@ impl Middleware for Stamp {
                 self.all_rules().for_each(|rule| drop(inspection.column(name, &rule.column)));
             }
         }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Stamp {
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
     }
 }
 

@@ -51,7 +51,10 @@ impl Tenant {
     /// A filter on a view's column scopes one table, and only if the column is that table's.
     fn view_gap(&self, view: &Relation, schema: &dyn Schema) -> Option<Gap> {
         let (column, below) = (&self.scoped.column, self.scoped_below(view, schema));
-        let first = below.first().filter(|_table| view.column(column).is_some() && !self.is_accepted(view, schema))?;
+        let first = below.first()?;
+        if view.column(column).is_none() || self.is_accepted(view, schema) {
+            return None;
+        }
         let readers = schema.underneath(view);
         let mut reads = readers.iter().map(|reader| &**reader).chain([view]).flat_map(|reader| &reader.reads);
         let reads_column = reads.any(|read| first.is(&read.table) && read.columns.contains(column));
@@ -175,15 +178,13 @@ impl Policy for Tenant {
                 let how = if route.steps().is_empty() { column.clone() } else { describe(route.steps()) };
                 if route.has_shared_rows() { Coverage::Shared(how) } else { Coverage::Covered(how) }
             }
-            None => {
-                let reads_rows = relation.is_view() || !relation.children.is_empty();
-                match self.scoped_below(relation, schema).first().filter(|_table| reads_rows) {
-                    None => Coverage::Open,
-                    Some(_) if relation.column(column).is_some() => Coverage::Covered(column.clone()),
-                    Some(_) if self.is_accepted(relation, schema) => Coverage::Accepted("allow".to_owned()),
-                    Some(table) => Coverage::Refused(format!("reads {}", table.name)),
-                }
-            }
+            None if !relation.is_view() && relation.children.is_empty() => Coverage::Open,
+            None => match self.scoped_below(relation, schema).first() {
+                None => Coverage::Open,
+                Some(_) if relation.column(column).is_some() => Coverage::Covered(column.clone()),
+                Some(_) if self.is_accepted(relation, schema) => Coverage::Accepted("allow".to_owned()),
+                Some(table) => Coverage::Refused(format!("reads {}", table.name)),
+            },
         }
     }
 

@@ -40,12 +40,12 @@ impl Tenant {
         edits: &mut Edits,
         context: &mut Context,
     ) -> Condition {
-        let (own, listed) = match self.any_of.as_ref().filter(|_key| access == Access::Read) {
-            Some(any_of) => {
+        let (own, listed) = match &self.any_of {
+            Some(any_of) if access == Access::Read => {
                 let [own, listed] = context.require_either(&self.key, any_of);
                 (own, Some(listed))
             }
-            None => (context.require(&self.key), None),
+            _ => (context.require(&self.key), None),
         };
         let prefix = if route.steps().is_empty() { String::new() } else { edits.unique_name() };
         Condition { column: self.scoped.column.clone(), access, own, listed, prefix }
@@ -66,7 +66,8 @@ impl Condition {
         let each =
             Self { access: if self.access == Access::Write { Access::PointTo } else { self.access }, ..self.clone() };
         let agrees = |step: &Step| {
-            let nulls = step.key.columns.iter().filter(|_name| are_optional).map(|name| row(name).is_null());
+            let optional = if are_optional { &step.key.columns[..] } else { &[] };
+            let nulls = optional.iter().map(|name| row(name).is_null());
             Expr::any_of(nulls.chain([each.on_parent(step, row)]))
         };
         let has_owner = if self.access == Access::Write && route.has_shared_rows() {

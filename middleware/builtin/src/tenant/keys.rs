@@ -45,9 +45,10 @@ impl Tenant {
         route: &Route,
         schema: &dyn Schema,
     ) -> Result<Vec<Step>, Refusal> {
-        let Some(relation) = table.relation.as_ref().filter(|_relation| self.checks_references) else {
+        if !self.checks_references {
             return Ok(Vec::new());
-        };
+        }
+        let Some(relation) = &table.relation else { return Ok(Vec::new()) };
         let column = &self.scoped.column;
         let is_safe = |key: &ForeignKey| {
             route.steps().iter().any(|step| step.key.name == key.name)

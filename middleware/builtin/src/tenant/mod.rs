@@ -17,6 +17,7 @@ use std::rc::Rc;
 
 use arelay_arel::functions::case_when;
 use arelay_arel::{Alteration, Edits, Role, Schema, Statement, TableName, TableUse, TypeCategory, Utility};
+use arelay_chain::extension::Extension;
 use arelay_chain::{Context, Inspection, Middleware, Options, Policy, Refusal, Source, Traits};
 
 use self::condition::Access;
@@ -243,18 +244,6 @@ impl Middleware for Tenant {
         Ok(edits.apply(statement)?)
     }
 
-    fn fills(&self, table: &TableUse, schema: &dyn Schema) -> Option<String> {
-        matches!(self.scoped.of(table, schema), Scope::ByColumn).then(|| self.scoped.column.clone())
-    }
-
-    fn policy(&self) -> Option<&dyn Policy> {
-        Some(self)
-    }
-
-    fn widened_key(&self) -> Option<(&str, &str)> {
-        Some((&self.key, self.any_of.as_ref()?))
-    }
-
     fn inspect(&self, inspection: &Inspection) {
         let name = &self.scoped.column;
         for table in &self.shared {
@@ -286,5 +275,23 @@ impl Middleware for Tenant {
                 );
             }
         }
+    }
+
+    fn extension(&self) -> Option<&dyn Extension> {
+        Some(self)
+    }
+}
+
+impl Extension for Tenant {
+    fn fills(&self, table: &TableUse, schema: &dyn Schema) -> Option<String> {
+        matches!(self.scoped.of(table, schema), Scope::ByColumn).then(|| self.scoped.column.clone())
+    }
+
+    fn policy(&self) -> Option<&dyn Policy> {
+        Some(self)
+    }
+
+    fn widened_key(&self) -> Option<(&str, &str)> {
+        Some((&self.key, self.any_of.as_ref()?))
     }
 }

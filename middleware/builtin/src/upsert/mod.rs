@@ -85,7 +85,9 @@ impl Middleware for Upsert {
             {
                 conflict = conflict.set(column, table.table().col(column));
             }
-            if let Some(condition) = rule.condition.clone().filter(|_| !update.is_empty()) {
+            if !update.is_empty()
+                && let Some(condition) = rule.condition.clone()
+            {
                 conflict = conflict.where_(over(anchored(condition, statement, schema)?, &rule.table.name, |name| {
                     table.table().col(name)
                 }));

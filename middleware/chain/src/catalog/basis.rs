@@ -87,7 +87,7 @@ impl Basis {
     }
 
     /// When all of it was last confirmed, or some time before that which is after `enough`. None if a part is
-    /// outdated. No mark has been outdated or doubted since `marked`.
+    /// outdated. No mark has been outdated or invalidated since `marked`.
     #[inline]
     pub(super) fn confirmed(&self, marked: Moment, enough: Moment) -> Option<Moment> {
         let oldest = self.oldest.get();

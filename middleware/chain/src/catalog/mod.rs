@@ -1,7 +1,7 @@
 //! What has been read of one database on one server.
 //!
 //! Names are read when a statement first needs them, so the size of the database does not matter. Each comes with a
-//! stamp, a number that the server computes from the catalog's rows. To check a name is to ask for its stamp again.
+//! checksum, a number that the server computes from the catalog's rows. To check a name is to ask for its checksum again.
 
 mod basis;
 mod moment;
@@ -20,15 +20,15 @@ pub use self::basis::{Basis, Mark, Name, Namespace};
 pub use self::moment::Moment;
 use self::moment::SharedMoment;
 pub(crate) use self::reader::Reader;
-pub use self::view::{Facts, Standing, View};
+pub use self::view::{SessionInfo, Standing, View};
 use crate::inspection::Pairs;
-use crate::{Flaw, Survey};
+use crate::{Flaw, NameSearch};
 
 /// Clients can name any number of things that do not exist.
 const MOST_NAMES: usize = 200_000;
 const MOST_INSPECTIONS: usize = 1000;
 
-/// While no more names than this were in use lately, a sweep checks each. Past that, one stamp of the whole catalog is
+/// While no more names than this were in use lately, a sweep checks each. Past that, one checksum of the whole catalog is
 /// cheaper.
 const MOST_SWEPT_BY_NAME: usize = 1000;
 const LATELY: Duration = Duration::from_secs(30);
@@ -40,10 +40,10 @@ pub struct Catalog {
     id: u64,
     known: RwLock<Known>,
     /// Nothing that was confirmed before this may be used.
-    doubted: SharedMoment,
-    /// When it last learned of a change. Sessions' facts and inspections must be newer.
+    invalidated: SharedMoment,
+    /// When it last learned of a change. Session info and inspections must be newer.
     changed: SharedMoment,
-    /// When a mark was last outdated or doubted.
+    /// When a mark was last outdated or invalidated.
     marked: SharedMoment,
     /// When a session last took it upon itself to check early.
     claimed: SharedMoment,
@@ -56,17 +56,17 @@ pub struct Catalog {
 #[derive(Default)]
 struct Known {
     entries: HashMap<Name, Entry>,
-    /// The stamps of what has no name, such as the list of schemas.
+    /// The checksums of what has no name, such as the list of schemas.
     wholes: HashMap<String, (Option<i64>, Moment)>,
-    /// The stamp of the whole catalog, and a time by which it had that.
+    /// The checksum of the whole catalog, and a time by which it had that.
     all: Option<(i64, Moment)>,
-    surveys: HashMap<Survey, (Pairs, Moment)>,
+    searches: HashMap<NameSearch, (Pairs, Moment)>,
     /// By the id of each link that has been inspected.
     inspections: HashMap<u32, Inspected>,
 }
 
 struct Entry {
-    stamped: Stamped,
+    checksummed: Checksummed,
     read: Moment,
     mark: Arc<Mark>,
 }
@@ -79,7 +79,7 @@ struct Inspected {
 
 pub struct Sweep {
     pub marks: Vec<Arc<Mark>>,
-    /// Whether to ask for the stamp of the whole catalog.
+    /// Whether to ask for the checksum of the whole catalog.
     pub takes_all: bool,
 }
 
@@ -97,9 +97,9 @@ pub enum Meaning {
 }
 
 #[derive(Clone, Default)]
-pub struct Stamped {
+pub struct Checksummed {
     pub meaning: Meaning,
-    pub stamp: Option<i64>,
+    pub checksum: Option<i64>,
 }
 
 /// The names that a rewrite asked for and that have not been read yet.
@@ -119,9 +119,9 @@ pub struct Found {
 impl Default for Catalog {
     fn default() -> Self {
         static IDS: AtomicU64 = AtomicU64::new(1);
-        let [doubted, changed, marked, claimed, swept] = Default::default();
+        let [invalidated, changed, marked, claimed, swept] = Default::default();
         let (id, faults_version) = (IDS.fetch_add(1, Relaxed), AtomicU64::new(0));
-        Self { id, known: RwLock::default(), doubted, changed, marked, claimed, swept, faults_version }
+        Self { id, known: RwLock::default(), invalidated, changed, marked, claimed, swept, faults_version }
     }
 }
 
@@ -139,13 +139,13 @@ impl Catalog {
     }
 
     /// Anything may have changed, so each name is checked before its next use.
-    pub fn doubt(&self) {
-        self.doubt_before(Moment::now());
+    pub fn invalidate(&self) {
+        self.invalidate_before(Moment::now());
     }
 
-    /// As [`Catalog::doubt`], for a change that is known to be no later than `moment`.
-    pub fn doubt_before(&self, moment: Moment) {
-        self.doubted.advance(moment);
+    /// As [`Catalog::invalidate`], for a change that is known to be no later than `moment`.
+    pub fn invalidate_before(&self, moment: Moment) {
+        self.invalidated.advance(moment);
         self.changed.advance(moment);
     }
 
@@ -159,34 +159,34 @@ impl Catalog {
         self.read().inspections.values().any(|inspected| inspected.flaws.iter().any(Flaw::is_fault))
     }
 
-    /// Records the stamp of something without a name. True if that is a change.
-    pub fn confirm_whole(&self, what: &str, stamp: Option<i64>, as_of: Moment) -> bool {
+    /// Records the checksum of something without a name. True if that is a change.
+    pub fn confirm_whole(&self, what: &str, checksum: Option<i64>, as_of: Moment) -> bool {
         let mut known = self.write();
         let changed = match known.wholes.get(what) {
             Some((_, confirmed)) if *confirmed > as_of => return false,
-            Some((old, _)) if *old == stamp => None,
+            Some((old, _)) if *old == checksum => None,
             Some(_) => Some(Moment::now()),
-            // What was read earlier may be from before a change that no stamp will show.
+            // What was read earlier may be from before a change that no checksum will show.
             None => Some(as_of),
         };
-        known.wholes.insert(what.to_owned(), (stamp, as_of));
+        known.wholes.insert(what.to_owned(), (checksum, as_of));
         self.changed.advance(changed.unwrap_or_default());
         changed.is_some()
     }
 
     /// True if it shows a change.
-    fn learn(&self, name: Name, stamped: Stamped, as_of: Moment) -> bool {
+    fn learn(&self, name: Name, checksummed: Checksummed, as_of: Moment) -> bool {
         let known = &mut *self.write();
         let old = known.entries.get(&name);
         if old.is_some_and(|old| old.mark.confirmed.get() > as_of) {
             return false;
         }
-        let has_changed = old.is_some_and(|old| old.stamped.stamp != stamped.stamp);
+        let has_changed = old.is_some_and(|old| old.checksummed.checksum != checksummed.checksum);
         if has_changed {
             self.changed.advance(Moment::now());
         }
         let mark = match old {
-            Some(old) if old.stamped.meaning == stamped.meaning => old.mark.clone(),
+            Some(old) if old.checksummed.meaning == checksummed.meaning => old.mark.clone(),
             Some(old) => {
                 self.outdate(&old.mark);
                 Mark::new(name.clone())
@@ -195,7 +195,7 @@ impl Catalog {
         };
         mark.confirmed.set(as_of);
         mark.set_outdated(false);
-        known.entries.insert(name, Entry { stamped, read: as_of, mark });
+        known.entries.insert(name, Entry { checksummed, read: as_of, mark });
         has_changed
     }
 
@@ -204,15 +204,15 @@ impl Catalog {
         self.marked.advance(Moment::now());
     }
 
-    /// Holds a name against the stamp that the server gave. True if they differ.
-    fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) -> bool {
+    /// Holds a name against the checksum that the server gave. True if they differ.
+    fn confirm(&self, mark: &Arc<Mark>, checksum: Option<i64>, as_of: Moment) -> bool {
         let known = self.read();
         let Some(entry) = known.entries.get(mark.name()).filter(|entry| Arc::ptr_eq(&entry.mark, mark)) else {
             // It was replaced, or the session has gone over to a catalog of its own.
             return false;
         };
         // An older answer says nothing against a newer one.
-        let has_changed = mark.confirmed.advance(as_of) <= as_of && entry.stamped.stamp != stamp;
+        let has_changed = mark.confirmed.advance(as_of) <= as_of && entry.checksummed.checksum != checksum;
         if has_changed {
             self.outdate(mark);
             self.changed.advance(Moment::now());
@@ -220,11 +220,11 @@ impl Catalog {
         has_changed
     }
 
-    /// The server's error suggests that the name has changed, perhaps in a way that its stamp does not show.
+    /// The server's error suggests that the name has changed, perhaps in a way that its checksum does not show.
     fn suspect(&self, mark: &Mark, may_read_again: bool) {
         let known = self.read();
         let is_worth_reading = known.entries.get(mark.name()).is_some_and(|entry| {
-            entry.stamped.meaning != Meaning::Nothing && entry.read < Moment::now().minus(LEAST_BETWEEN_READS)
+            entry.checksummed.meaning != Meaning::Nothing && entry.read < Moment::now().minus(LEAST_BETWEEN_READS)
         });
         if may_read_again && is_worth_reading {
             mark.set_outdated(true);
@@ -257,11 +257,11 @@ impl Catalog {
         sweep
     }
 
-    /// While the stamp of the whole stays the same, each name that was confirmed under it stays so.
-    pub fn confirm_all(&self, stamp: i64, as_of: Moment) {
+    /// While the checksum of the whole stays the same, each name that was confirmed under it stays so.
+    pub fn confirm_all(&self, checksum: i64, as_of: Moment) {
         let known = &mut *self.write();
-        let Some((_, since)) = known.all.filter(|(old, _)| *old == stamp) else {
-            known.all = Some((stamp, Moment::now()));
+        let Some((_, since)) = known.all.filter(|(old, _)| *old == checksum) else {
+            known.all = Some((checksum, Moment::now()));
             return;
         };
         for entry in known.entries.values().filter(|entry| entry.mark.confirmed.get() >= since) {

@@ -65,20 +65,20 @@ impl<'a> Reader<'a> {
         Basis::new(self.marks.take(), self.has_shadow.get())
     }
 
-    fn view_with_facts(&self) -> Option<&'a View> {
+    fn view_with_session_info(&self) -> Option<&'a View> {
         let view = self.view()?;
-        if !view.has_facts() {
+        if !view.has_session_info() {
             self.want(|_| {});
         }
         Some(view)
     }
 
     pub fn fact(&self, middleware: &str) -> Option<&'a str> {
-        self.view_with_facts()?.fact(middleware).map(|fact| &**fact)
+        self.view_with_session_info()?.fact(middleware).map(|fact| &**fact)
     }
 
     pub fn dialect(&self) -> Dialect {
-        self.view_with_facts().and_then(View::dialect).unwrap_or_default()
+        self.view_with_session_info().and_then(View::dialect).unwrap_or_default()
     }
 
     /// None where faults are not enforced, or are not known yet.

@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use arelay_arel::{Dialect, Schema, SearchPath, TableName};
 
-use super::{Basis, Catalog, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Stamped, Sweep, Wanted};
+use super::{
+    Basis, Catalog, Checksummed, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Sweep, Wanted,
+};
 use crate::inspection::Pairs;
-use crate::{Flaw, Link, Survey};
+use crate::{Flaw, Link, NameSearch};
 
 /// After an error, a plan with more names than this has them checked, and not read again.
 const MOST_READ_AGAIN: usize = 100;
 
-/// What a session's names depend on: its search path, and each middleware's [`crate::Middleware::fact`].
+/// What a session's names depend on: its search path, and each middleware's [`crate::extension::Extension::fact`].
 #[derive(Clone)]
-pub struct Facts {
+pub struct SessionInfo {
     path: SearchPath,
     facts: Vec<(Arc<str>, Arc<str>)>,
     key: String,
@@ -25,7 +27,7 @@ pub struct Facts {
     read: Moment,
 }
 
-impl Facts {
+impl SessionInfo {
     pub fn new(path: SearchPath, facts: Vec<(Arc<str>, Arc<str>)>) -> Self {
         let texts = facts.iter().flat_map(|(name, fact)| [&**name, &**fact]);
         let key = path.schemas().iter().map(String::as_str).chain([""]).chain(texts).collect::<Vec<_>>().join("\0");
@@ -60,18 +62,18 @@ pub struct View {
     /// For temporary tables, and for everything while the session has DDL that others cannot see.
     own: Option<Box<Catalog>>,
     all_own: bool,
-    facts: Option<Facts>,
+    session_info: Option<SessionInfo>,
     /// The tables that the server has just said it does not have.
     absent: Vec<TableName>,
     /// The search path that the chain has put in the place of the session's.
     path: Option<Vec<String>>,
     /// Its owner runs [`View::inspect`] when a plan waits for that.
     inspects: bool,
-    looks_for_traces: bool,
+    reports_side_effects: bool,
     keeps_steps: bool,
     demands: Demands,
     /// The session may have changed something that only it sees.
-    doubted: Moment,
+    invalidated: Moment,
     /// What the open transaction has checked as far as its snapshot lets it. It has those tables locked since.
     excused: HashMap<Name, Arc<Mark>>,
 }
@@ -85,7 +87,7 @@ struct Demands {
     stale: Moment,
     due: Moment,
     recent: Moment,
-    /// Facts, surveys and inspections must be no older.
+    /// Session info, searches and inspections must be no older.
     changed: Moment,
 }
 
@@ -101,12 +103,12 @@ impl View {
     }
 
     /// Has each plan say what its statement may leave on the backend.
-    pub fn look_for_traces(&mut self) {
-        self.looks_for_traces = true;
+    pub fn report_side_effects(&mut self) {
+        self.reports_side_effects = true;
     }
 
-    pub(crate) fn looks_for_traces(&self) -> bool {
-        self.looks_for_traces
+    pub(crate) fn reports_side_effects(&self) -> bool {
+        self.reports_side_effects
     }
 
     /// Has each plan say what each middleware did.
@@ -118,9 +120,9 @@ impl View {
         self.keeps_steps
     }
 
-    /// Its facts, if they hold for any session with the same role and settings.
-    pub fn plain_facts(&self) -> Option<&Facts> {
-        self.facts.as_ref().filter(|_facts| self.path.is_none() && self.own.is_none())
+    /// Its session info, if that holds for any session with the same role and settings.
+    pub fn plain_session_info(&self) -> Option<&SessionInfo> {
+        if self.path.is_none() && self.own.is_none() { self.session_info.as_ref() } else { None }
     }
 
     pub fn search_path(&self) -> Option<&[String]> {
@@ -129,45 +131,45 @@ impl View {
 
     /// Resolves names by [`crate::Chain::search_path`], or with None by the session's own path again.
     pub fn set_search_path(&mut self, path: Option<Vec<String>>) {
-        // The facts may have been read under the other path.
+        // The session info may have been read under the other path.
         if path.is_none() && self.path.is_some() {
-            self.forget_facts();
+            self.forget_session_info();
         }
         self.path = path;
     }
 
-    pub fn has_facts(&self) -> bool {
-        self.facts.is_some()
+    pub fn has_session_info(&self) -> bool {
+        self.session_info.is_some()
     }
 
     pub fn has_temporary_schema(&self) -> bool {
-        self.facts.as_ref().is_some_and(|facts| facts.temporary_schema().is_some())
+        self.session_info.as_ref().is_some_and(|info| info.temporary_schema().is_some())
     }
 
     pub fn may_read_roles(&self) -> bool {
-        self.facts.as_ref().is_some_and(|facts| facts.may_read_roles)
+        self.session_info.as_ref().is_some_and(|info| info.may_read_roles)
     }
 
-    /// Call it before the facts are set.
+    /// Call it before the session info is set.
     pub fn use_catalog(&mut self, shared: Arc<Catalog>) {
         if !Arc::ptr_eq(&self.shared, &shared) {
-            self.demands.stale = self.demands.stale.max(shared.doubted.get());
+            self.demands.stale = self.demands.stale.max(shared.invalidated.get());
             self.demands.due = self.demands.due.max(self.demands.stale);
             self.demands.changed = shared.changed();
             self.shared = shared;
         }
     }
 
-    pub fn set_facts(&mut self, facts: Facts) {
-        if facts.temporary_schema().is_some() {
+    pub fn set_session_info(&mut self, info: SessionInfo) {
+        if info.temporary_schema().is_some() {
             self.own.get_or_insert_default();
         }
-        self.facts = Some(facts);
+        self.session_info = Some(info);
     }
 
     /// The session's search path, role or settings may have changed.
-    pub fn forget_facts(&mut self) {
-        self.facts = None;
+    pub fn forget_session_info(&mut self) {
+        self.session_info = None;
     }
 
     /// Forgets what only this session sees. With `all`, it shares nothing from here on.
@@ -186,11 +188,11 @@ impl View {
     }
 
     pub fn fact(&self, middleware: &str) -> Option<&Arc<str>> {
-        self.facts.as_ref()?.facts.iter().find(|(name, _)| &**name == middleware).map(|(_, fact)| fact)
+        self.session_info.as_ref()?.facts.iter().find(|(name, _)| &**name == middleware).map(|(_, fact)| fact)
     }
 
     pub(super) fn dialect(&self) -> Option<Dialect> {
-        self.facts.as_ref().map(|facts| facts.dialect)
+        self.session_info.as_ref().map(|info| info.dialect)
     }
 
     pub(super) fn inspects(&self) -> bool {
@@ -199,7 +201,7 @@ impl View {
 
     /// Writes what tells this view from others, and returns the version of what it shares.
     pub(crate) fn identify(&self, key: &mut Vec<u8>) -> Option<u64> {
-        key.extend_from_slice(self.facts.as_ref()?.key.as_bytes());
+        key.extend_from_slice(self.session_info.as_ref()?.key.as_bytes());
         for schema in self.path.iter().flatten() {
             key.extend_from_slice(&[0, 1]);
             key.extend_from_slice(schema.as_bytes());
@@ -211,20 +213,23 @@ impl View {
 
     /// The catalog that has this schema's names. That of `""` has what belongs to none.
     pub fn layer(&self, schema: &str) -> &Catalog {
-        self.own.as_deref().filter(|_| self.all_own || schema.starts_with("pg_temp_")).unwrap_or(&self.shared)
+        match &self.own {
+            Some(own) if self.all_own || schema.starts_with("pg_temp_") => own,
+            _ => &self.shared,
+        }
     }
 
     /// The schemas in which a name is looked for.
     pub(super) fn schemas<'a>(&'a self, schema: Option<&'a str>) -> Option<Vec<&'a str>> {
-        let facts = self.facts.as_ref()?;
+        let info = self.session_info.as_ref()?;
         Some(match schema {
-            Some("pg_temp") => facts.temporary_schema().map(String::as_str).into_iter().collect(),
+            Some("pg_temp") => info.temporary_schema().map(String::as_str).into_iter().collect(),
             Some(schema) => vec![schema],
             None if let Some(path) = &self.path => {
-                let implicit = facts.temporary_schema().map(String::as_str).into_iter().chain(["pg_catalog"]);
+                let implicit = info.temporary_schema().map(String::as_str).into_iter().chain(["pg_catalog"]);
                 implicit.chain(path.iter().map(String::as_str)).collect()
             }
-            None => facts.path.schemas().iter().map(String::as_str).collect(),
+            None => info.path.schemas().iter().map(String::as_str).collect(),
         })
     }
 
@@ -243,9 +248,9 @@ impl View {
 
 /// Learning.
 impl View {
-    /// Records the answer to a lookup, without details and stamps.
+    /// Records the answer to a lookup, without details and checksums.
     pub fn learn(&mut self, wanted: &Wanted, found: &Found) {
-        let mut meanings = HashMap::<Name, Stamped>::new();
+        let mut meanings = HashMap::<Name, Checksummed>::new();
         for relation in &found.relations {
             let name = Name::new(Namespace::Relations, &relation.schema, &relation.name);
             meanings.entry(name).or_default().meaning = Meaning::Relation(relation.clone(), Arc::default());
@@ -259,12 +264,12 @@ impl View {
             meanings.entry(name).or_default().meaning =
                 Meaning::Functions { overloads: same.cloned().collect(), may_change_session: false };
         }
-        self.learn_stamped(wanted, &meanings, Moment::now());
+        self.learn_with_checksums(wanted, &meanings, Moment::now());
     }
 
     /// Records the answer to a lookup, and says whether it shows a change. A wanted name that is not among those
     /// `found` stands for nothing.
-    pub fn learn_stamped(&mut self, wanted: &Wanted, found: &HashMap<Name, Stamped>, as_of: Moment) -> bool {
+    pub fn learn_with_checksums(&mut self, wanted: &Wanted, found: &HashMap<Name, Checksummed>, as_of: Moment) -> bool {
         let mut has_changed = false;
         for (namespace, names) in [(Namespace::Relations, &wanted.relations), (Namespace::Functions, &wanted.functions)]
         {
@@ -273,9 +278,9 @@ impl View {
                 let mut is_absent = namespace == Namespace::Relations;
                 for schema in schemas {
                     let name = Name::new(namespace, schema, name);
-                    let stamped = found.get(&name).cloned().unwrap_or_default();
-                    is_absent &= stamped.meaning == Meaning::Nothing;
-                    has_changed |= self.layer(schema).learn(name, stamped, as_of);
+                    let checksummed = found.get(&name).cloned().unwrap_or_default();
+                    is_absent &= checksummed.meaning == Meaning::Nothing;
+                    has_changed |= self.layer(schema).learn(name, checksummed, as_of);
                 }
                 if is_absent {
                     self.absent.push(TableName { schema: written.clone(), name: name.clone() });
@@ -292,7 +297,7 @@ impl View {
     /// None if the name has not been read.
     pub(super) fn entry(&self, name: &Name) -> Option<(Meaning, Arc<Mark>)> {
         let known = self.layer(&name.schema).read();
-        known.entries.get(name).map(|entry| (entry.stamped.meaning.clone(), entry.mark.clone()))
+        known.entries.get(name).map(|entry| (entry.checksummed.meaning.clone(), entry.mark.clone()))
     }
 
     /// None if the mark is outdated.
@@ -300,16 +305,16 @@ impl View {
         if mark.is_outdated() { None } else { self.entry(mark.name()).map(|(meaning, _)| meaning) }
     }
 
-    pub fn learn_survey(&self, survey: Survey, answer: Vec<(String, String)>, asked: Moment) {
-        let surveys = &mut self.layer("").write().surveys;
-        if surveys.get(&survey).is_none_or(|(_, other)| *other <= asked) {
-            surveys.insert(survey, (answer.into(), asked));
+    pub fn learn_search(&self, search: NameSearch, answer: Vec<(String, String)>, asked: Moment) {
+        let searches = &mut self.layer("").write().searches;
+        if searches.get(&search).is_none_or(|(_, other)| *other <= asked) {
+            searches.insert(search, (answer.into(), asked));
         }
     }
 
-    pub(crate) fn surveyed(&self, survey: &Survey) -> Option<Pairs> {
+    pub(crate) fn search_result(&self, search: &NameSearch) -> Option<Pairs> {
         let known = self.layer("").read();
-        known.surveys.get(survey).filter(|(_, asked)| *asked >= self.demands.changed).map(|(pairs, _)| pairs.clone())
+        known.searches.get(search).filter(|(_, asked)| *asked >= self.demands.changed).map(|(pairs, _)| pairs.clone())
     }
 
     /// What [`View::inspect`] found, if it has run since the last change.
@@ -333,26 +338,26 @@ impl View {
     #[inline]
     pub fn demand(&mut self, delay: Duration) {
         let (now, quarter) = (Moment::now(), delay / 4);
-        let doubted = self.doubted.max(self.shared.doubted.get());
+        let invalidated = self.invalidated.max(self.shared.invalidated.get());
         // The statement has yet to reach the server, so it keeps a margin.
-        let stale = now.minus(delay - delay / 8).max(doubted);
+        let stale = now.minus(delay - delay / 8).max(invalidated);
         self.demands.started = now;
         self.demands.stale = stale;
         self.demands.due = now.minus(2 * quarter).max(stale);
         self.demands.recent = now.minus(quarter).max(stale);
     }
 
-    /// Takes note of the changes that the catalog has learned of. True if the facts are older, and so forgotten.
+    /// Takes note of the changes that the catalog has learned of. True if the session info is older, and so forgotten.
     #[inline]
     pub fn catch_up(&mut self) -> bool {
         let changed = self.shared.changed.get().max(self.own.as_ref().map_or(Moment::default(), |own| own.changed()));
         self.demands.changed = changed;
-        self.facts.take_if(|facts| facts.read < changed).is_some()
+        self.session_info.take_if(|info| info.read < changed).is_some()
     }
 
     /// Code that the proxy cannot see has run in the session.
-    pub fn doubt_own(&mut self) {
-        self.doubted = Moment::now();
+    pub fn invalidate_own(&mut self) {
+        self.invalidated = Moment::now();
     }
 
     #[inline]
@@ -366,8 +371,8 @@ impl View {
     }
 
     /// See [`crate::Execution::confirmed`].
-    pub fn confirmed_with_facts(&self, basis: &Basis, enough: Moment) -> Option<Moment> {
-        Some(basis.confirmed(self.marked(), enough)?.min(self.facts.as_ref()?.read))
+    pub fn confirmed_with_session_info(&self, basis: &Basis, enough: Moment) -> Option<Moment> {
+        Some(basis.confirmed(self.marked(), enough)?.min(self.session_info.as_ref()?.read))
     }
 
     #[inline]
@@ -408,9 +413,9 @@ impl View {
         self.layer("").sweep(self.demands.recent, self.demands.due)
     }
 
-    /// True if the stamp shows a change.
-    pub fn confirm(&self, mark: &Arc<Mark>, stamp: Option<i64>, as_of: Moment) -> bool {
-        self.layer(&mark.name().schema).confirm(mark, stamp, as_of)
+    /// True if the checksum shows a change.
+    pub fn confirm(&self, mark: &Arc<Mark>, checksum: Option<i64>, as_of: Moment) -> bool {
+        self.layer(&mark.name().schema).confirm(mark, checksum, as_of)
     }
 
     /// The transaction's snapshot is older than the statement demands, and no further check can change that.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arelay_arel::{Names, Relation, Role, Schema, Statement, TableName, TableUse};
 
-use super::is_near;
+use crate::is_near;
 use crate::options::Places;
 use crate::{Link, Refusal};
 

@@ -1,7 +1,6 @@
 //! Holds a middleware's options against a database, so that a mistake in them is never silent.
 
 mod flaw;
-mod likeness;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -12,14 +11,13 @@ use arelay_arel::{Details, Function, Relation, Schema, TableName, UnknownSchema}
 pub use self::flaw::Flaw;
 use self::flaw::Suspect;
 pub(crate) use self::flaw::refusal_for;
-pub use self::likeness::is_near;
-use self::likeness::suggestion;
 use crate::catalog::{Mark, Reader, Standing};
+use crate::suggestion::suggestion;
 use crate::{Link, Middleware, View, Wanted, guarded};
 
-/// A question about a whole database. Its answer is a list of pairs.
+/// A query about a whole database. Its answer is a list of pairs.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Survey {
+pub enum NameSearch {
     /// The schema and name of tables by this name: one of each kind, for a name may stand in 10,000 schemas.
     TablesNamed(String),
     /// The schema and name of some tables with this column, for each type that it has.
@@ -38,7 +36,8 @@ pub type Pairs = Arc<[(String, String)]>;
 #[derive(Debug, Default)]
 pub struct Unread {
     pub names: Wanted,
-    pub surveys: BTreeSet<Survey>,
+    /// The field keeps the name that it was released with.
+    pub surveys: BTreeSet<NameSearch>,
     /// Names that have been read, and must be checked.
     pub stale: Vec<Arc<Mark>>,
 }
@@ -57,7 +56,7 @@ pub struct Inspection<'a> {
     /// It came from [`Middleware::check`], which must not be called in its turn.
     is_for_check: bool,
     has_asked: Cell<bool>,
-    surveys: RefCell<BTreeSet<Survey>>,
+    searches: RefCell<BTreeSet<NameSearch>>,
     flaws: RefCell<Vec<Flaw>>,
 }
 
@@ -68,17 +67,17 @@ impl<'a> Inspection<'a> {
             view,
             is_for_check: false,
             has_asked: Cell::new(false),
-            surveys: RefCell::default(),
+            searches: RefCell::default(),
             flaws: RefCell::default(),
         }
     }
 
     /// None if it has not been read, or cannot be.
-    fn survey(&self, survey: Survey) -> Option<Pairs> {
+    fn search(&self, search: NameSearch) -> Option<Pairs> {
         self.has_asked.set(true);
-        let answer = self.view?.surveyed(&survey);
+        let answer = self.view?.search_result(&search);
         if answer.is_none() {
-            self.surveys.borrow_mut().insert(survey);
+            self.searches.borrow_mut().insert(search);
         }
         answer
     }
@@ -108,7 +107,7 @@ impl<'a> Inspection<'a> {
     pub fn find(&self, name: &TableName) -> Vec<Arc<Relation>> {
         self.has_asked.set(true);
         match (&name.schema, self.view) {
-            (None, Some(_)) => self.read(&self.survey(Survey::TablesNamed(name.name.clone())).unwrap_or_default()),
+            (None, Some(_)) => self.read(&self.search(NameSearch::TablesNamed(name.name.clone())).unwrap_or_default()),
             _ => self.schema.table(name).into_iter().collect(),
         }
     }
@@ -117,7 +116,7 @@ impl<'a> Inspection<'a> {
     pub fn table(&self, name: &TableName) -> Vec<Arc<Relation>> {
         let found = self.find(name);
         if found.is_empty() && self.is_answered() {
-            let known = self.survey(Survey::TableNames).unwrap_or_default();
+            let known = self.search(NameSearch::TableNames).unwrap_or_default();
             let hint = match known.iter().find(|(_, other)| *other == name.name) {
                 Some((schema, other)) => format!("; did you mean \"{schema}.{other}\"?"),
                 None => suggestion(&name.name, known.iter().map(|(_, name)| name.as_str())),
@@ -143,9 +142,9 @@ impl<'a> Inspection<'a> {
 
     /// Some tables with the column, for each type that it has. It is a fault if there is none.
     pub fn tables_with(&self, column: &str) -> Vec<Arc<Relation>> {
-        let Some(names) = self.survey(Survey::TablesWith(column.to_owned())) else { return Vec::new() };
+        let Some(names) = self.search(NameSearch::TablesWith(column.to_owned())) else { return Vec::new() };
         if names.is_empty() {
-            let known = self.survey(Survey::ColumnNames).unwrap_or_default();
+            let known = self.search(NameSearch::ColumnNames).unwrap_or_default();
             let hint = suggestion(column, known.iter().map(|(_, name)| name.as_str()));
             let message = format!("it covers no table, because none has a column {column}{hint}");
             self.report(Flaw::fault(&[column], message, Some(Suspect::Column(None, column.to_owned()))));
@@ -155,7 +154,7 @@ impl<'a> Inspection<'a> {
 
     /// It is a fault if the database has no such schema.
     pub fn schema_named(&self, name: &str) {
-        let Some(known) = self.survey(Survey::SchemaNames) else { return };
+        let Some(known) = self.search(NameSearch::SchemaNames) else { return };
         if known.iter().all(|(schema, _)| schema != name) {
             let hint = suggestion(name, known.iter().map(|(schema, _)| schema.as_str()));
             self.fault(&[name], format!("there is no schema {name}{hint}"));
@@ -164,7 +163,7 @@ impl<'a> Inspection<'a> {
 
     /// False once something has been asked for that is not read yet. Then all of this will run again.
     fn is_answered(&self) -> bool {
-        self.surveys.borrow().is_empty()
+        self.searches.borrow().is_empty()
     }
 
     /// The default of [`Middleware::inspect`].
@@ -224,9 +223,9 @@ impl View {
         if let Err(refusal) = ran {
             inspection.fault(&[], refusal.message);
         }
-        let (names, surveys, basis) = (reader.unanswered(), inspection.surveys.take(), reader.take_basis());
-        if names.is_some() || !surveys.is_empty() {
-            return Err(Unread { names: names.unwrap_or_default(), surveys, stale: Vec::new() });
+        let (names, searches, basis) = (reader.unanswered(), inspection.searches.take(), reader.take_basis());
+        if names.is_some() || !searches.is_empty() {
+            return Err(Unread { names: names.unwrap_or_default(), surveys: searches, stale: Vec::new() });
         }
         if matches!(self.standing(&basis), Standing::Stale | Standing::Void) {
             return Err(Unread { stale: basis.marks().to_vec(), ..Unread::default() });

@@ -13,16 +13,7 @@ pub use document::{Document, Fault, read_text};
 use document::{Item, Value};
 pub(crate) use places::Places;
 
-/// `; did you mean "x"?` for the known name that is nearest, or the list of them if none is near.
-pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let known: Vec<_> = known.into_iter().collect();
-    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
-    match known.iter().max_by(|left, right| likeness(left).total_cmp(&likeness(right))) {
-        Some(best) if likeness(best) > 0.75 => format!("; did you mean \"{best}\"?"),
-        Some(_) => format!("; expected one of: {}", known.join(", ")),
-        None => String::new(),
-    }
-}
+use crate::nearest;
 
 /// One table of the configuration. A getter gives None for a key that is absent or at fault.
 /// When the table is dropped, each key that nobody asked for is a fault.

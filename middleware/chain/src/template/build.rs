@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 
-use arelay_arel::lists::{self, Question};
+use arelay_arel::lists::{self, Property};
 use arelay_arel::{Expr, Lexer, Printed, Token, TokenKind};
 
 use super::{Change, Check, Origin, Part, Rows, Subject, Template, literal_of};
@@ -188,13 +188,13 @@ impl Builder<'_> {
         }
         // A parameter in a column that was dropped would have no type.
         let is_kept = |column: usize| {
-            let is_known = |question, answer| {
-                lists.counts_of(column).answer(question) == Some(answer) && lists::was_asked(column, question)
+            let is_known = |property, answer| {
+                lists.counts_of(column).answer(property) == Some(answer) && lists::was_asked(column, property)
             };
             found.contains(&column)
                 || lists.call(column, self.source.sql).is_some()
-                || is_known(Question::IsDefault, true)
-                || is_known(Question::HasParameters, false)
+                || is_known(Property::IsDefault, true)
+                || is_known(Property::HasParameters, false)
         };
         (0..lists.counts().count()).all(is_kept).then_some(())
     }

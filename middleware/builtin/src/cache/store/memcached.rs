@@ -66,9 +66,14 @@ impl Memcached {
     pub fn new(address: &str) -> Result<Self, String> {
         let (login, address) = address.rsplit_once('@').map_or((None, address), |(login, rest)| (Some(login), rest));
         let address = address.split(['/', '?']).next().unwrap_or_default();
-        let (host, port) =
-            address.rsplit_once(':').filter(|_parts| !address.ends_with(']')).unwrap_or((address, "11211"));
-        let port = port.parse().ok().filter(|_port| !host.is_empty()).ok_or("expected memcached://host:port")?;
+        let (host, port) = match address.rsplit_once(':') {
+            Some(parts) if !address.ends_with(']') => parts,
+            _ => (address, "11211"),
+        };
+        let port = match port.parse() {
+            Ok(port) if !host.is_empty() => port,
+            _ => return Err("expected memcached://host:port".into()),
+        };
         let plain = |login: &str| {
             let (user, password) = login.split_once(':').unwrap_or((login, ""));
             [user, password].into_iter().flat_map(|part| [0].into_iter().chain(percent_decode_str(part))).collect()
@@ -186,7 +191,7 @@ impl Connection {
             let Some(old) = self.ask(Request { command: GET, key, ..Request::default() }).await?.found()? else {
                 return Ok(false);
             };
-            if Entry::stored(Some(old.value.into())).stamp() != expected {
+            if Entry::stored(Some(old.value.into())).cas_token() != expected {
                 return Ok(false);
             }
             request.command = SET;

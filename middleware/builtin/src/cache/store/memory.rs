@@ -39,7 +39,7 @@ impl Memory {
 
     pub fn swap(&self, key: &[u8], expected: Option<u64>, value: &[u8]) -> bool {
         let _stripe = lock(&self.stripes[self.hasher.hash_one(key) as usize % self.stripes.len()]);
-        let unchanged = super::Entry::stored(self.entries.peek(key)).stamp() == expected;
+        let unchanged = super::Entry::stored(self.entries.peek(key)).cas_token() == expected;
         if unchanged {
             self.entries.insert(key.to_vec(), value.into());
         }

@@ -8,7 +8,7 @@ mod memcached;
 mod memory;
 mod redis;
 mod remote;
-mod witness;
+mod rollback_detector;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,7 +19,7 @@ use arelay_chain::{Options, blocking};
 
 pub use self::remote::{Fault, wait_for};
 use self::remote::{Remote, Server};
-use self::witness::Witness;
+use self::rollback_detector::RollbackDetector;
 use super::entry::{Entry, MARKER_TIME, now};
 use crate::lock;
 
@@ -47,8 +47,8 @@ pub struct Store {
     /// Since when every attempt has failed. A new epoch ends that.
     down_since: Mutex<Option<Instant>>,
     /// It may have lost changes. A new epoch ends that too.
-    is_doubted: AtomicBool,
-    witness: Witness,
+    is_distrusted: AtomicBool,
+    detector: RollbackDetector,
     /// Of a cluster, as the heartbeat last found them.
     primaries: Mutex<Vec<String>>,
     heartbeat: Once,
@@ -96,8 +96,8 @@ impl Store {
             let store = Arc::new_cyclic(|own| Self {
                 backend,
                 down_since: Mutex::default(),
-                is_doubted: AtomicBool::new(false),
-                witness: Witness::default(),
+                is_distrusted: AtomicBool::new(false),
+                detector: RollbackDetector::default(),
                 primaries: Mutex::default(),
                 heartbeat: Once::new(),
                 own: own.clone(),
@@ -114,11 +114,11 @@ impl Store {
     /// Does all that the cache needs of a store, on a key of its own.
     pub(super) fn probe(&self) -> Result<(), Fault> {
         let Backend::Shared(remote) = &self.backend else { return Ok(()) };
-        let (key, time) = (self.witness.key(), Duration::from_secs(5));
+        let (key, time) = (self.detector.key(), Duration::from_secs(5));
         let [first, second] = [(); 2].map(|()| Entry::empty(&[]));
         let old = Entry::stored(remote.get(&[key, EPOCH])?.into_iter().next().flatten());
-        let works = remote.swap(key, old.stamp(), first.bytes(), time)?
-            && remote.swap(key, first.stamp(), second.bytes(), time)?;
+        let works = remote.swap(key, old.cas_token(), first.bytes(), time)?
+            && remote.swap(key, first.cas_token(), second.bytes(), time)?;
         remote.primaries()?;
         if works { Ok(()) } else { Err(Fault::Refused("it does not keep what it is given".to_owned())) }
     }
@@ -140,11 +140,11 @@ impl Store {
     }
 
     fn beat(&self) -> Result<(), Unreachable> {
-        self.witness.raise(self)?;
+        self.detector.raise(self)?;
         if let Backend::Shared(remote) = &self.backend {
             let (found, known) = (self.noted(remote.primaries())?, &mut *lock(&self.primaries));
             if !known.is_empty() && *known != found {
-                self.doubt("the cluster has other primaries than before");
+                self.distrust("the cluster has other primaries than before");
             }
             *known = found;
         }
@@ -166,22 +166,22 @@ impl Store {
         lock(&self.down_since).is_some_and(|since| since > time)
     }
 
-    fn doubt(&self, reason: &str) {
-        if !self.is_doubted.swap(true, Relaxed) {
+    fn distrust(&self, reason: &str) {
+        if !self.is_distrusted.swap(true, Relaxed) {
             tracing::warn!("all that is cached is dropped, because {reason}");
         }
     }
 
-    /// `least` is what the witness had counted before its entry was asked for.
+    /// `least` is what the detector had counted before its entry was asked for.
     fn judge_count(&self, entry: &Entry, least: u64) {
-        if Witness::count_in(entry) < least {
-            self.doubt("the store has gone back to an earlier state");
+        if RollbackDetector::count_in(entry) < least {
+            self.distrust("the store has gone back to an earlier state");
         }
     }
 
     /// After this, the proxy notices if the store loses what it has been given so far.
     pub(super) fn note_progress(&self) -> Result<(), Unreachable> {
-        if self.is_shared() { blocking(|| self.witness.raise(self)) } else { Ok(()) }
+        if self.is_shared() { blocking(|| self.detector.raise(self)) } else { Ok(()) }
     }
 
     fn epoch_of(entry: &Entry) -> Option<u64> {
@@ -194,14 +194,14 @@ impl Store {
     /// Renews the epoch, or starts a new one if it has lapsed or this proxy may have missed a write.
     fn renew(&self) -> Result<u64, Unreachable> {
         let (was_down, fresh) = (lock(&self.down_since).is_some(), fastrand::u64(..));
-        let was_doubted = self.is_doubted.load(Relaxed);
+        let was_distrusted = self.is_distrusted.load(Relaxed);
         let mut renewed = fresh;
         self.update(EPOCH, MARKER_TIME, |entry| {
-            renewed = if was_down || was_doubted { fresh } else { Self::epoch_of(entry).unwrap_or(fresh) };
+            renewed = if was_down || was_distrusted { fresh } else { Self::epoch_of(entry).unwrap_or(fresh) };
             Some(Entry::new(&[], Some(&(renewed, now()))))
         })?;
-        if was_doubted {
-            self.is_doubted.store(false, Relaxed);
+        if was_distrusted {
+            self.is_distrusted.store(false, Relaxed);
         }
         if was_down && lock(&self.down_since).take().is_some() {
             tracing::info!("the cache's store is back");
@@ -223,9 +223,9 @@ impl Store {
         if !self.is_shared() {
             return Ok((0, self.get(keys)?));
         }
-        let (least, was_doubted) = (self.witness.count(), self.is_doubted.load(Relaxed));
-        let entries = self.unless_down(|| self.get(&[keys, &[EPOCH, self.witness.key()]].concat()))?;
-        self.under_epoch(entries, least, was_doubted)
+        let (least, was_distrusted) = (self.detector.count(), self.is_distrusted.load(Relaxed));
+        let entries = self.unless_down(|| self.get(&[keys, &[EPOCH, self.detector.key()]].concat()))?;
+        self.under_epoch(entries, least, was_distrusted)
     }
 
     /// As [`Store::read`], without a thread that waits.
@@ -235,35 +235,36 @@ impl Store {
         };
         self.start_heartbeat();
         self.unless_down(|| Ok(()))?;
-        let (least, was_doubted) = (self.witness.count(), self.is_doubted.load(Relaxed));
-        keys.extend([EPOCH.to_vec(), self.witness.key().to_vec()]);
+        let (least, was_distrusted) = (self.detector.count(), self.is_distrusted.load(Relaxed));
+        keys.extend([EPOCH.to_vec(), self.detector.key().to_vec()]);
         let values = remote.get_soon(keys).await.ok_or(Unreachable)?;
-        self.under_epoch(values.into_iter().map(Entry::stored).collect(), least, was_doubted)
+        self.under_epoch(values.into_iter().map(Entry::stored).collect(), least, was_distrusted)
     }
 
-    /// The last two entries are the epoch's and the witness's.
+    /// The last two entries are the epoch's and the detector's.
     fn under_epoch(
         &self,
         mut entries: Vec<Entry>,
         least: u64,
-        was_doubted: bool,
+        was_distrusted: bool,
     ) -> Result<(u64, Vec<Entry>), Unreachable> {
-        let (witnessed, epoch) = (entries.pop().ok_or(Unreachable)?, entries.pop().ok_or(Unreachable)?);
-        let is_doubted = was_doubted || Witness::count_in(&witnessed) < least || self.is_doubted.load(Relaxed);
-        if is_doubted {
+        let (counter, epoch) = (entries.pop().ok_or(Unreachable)?, entries.pop().ok_or(Unreachable)?);
+        let is_distrusted =
+            was_distrusted || RollbackDetector::count_in(&counter) < least || self.is_distrusted.load(Relaxed);
+        if is_distrusted {
             // The heartbeat starts a new epoch.
-            self.judge_count(&witnessed, least);
+            self.judge_count(&counter, least);
             return Err(Unreachable);
         }
         Ok((Self::epoch_of(&epoch).map_or_else(|| self.renew(), Ok)?, entries))
     }
 
-    /// Stores `new` if the key still has the stamp of `old`, or still has nothing.
+    /// Stores `new` if the key still has the CAS token of `old`, or still has nothing.
     pub(super) fn swap(&self, key: &[u8], old: &Entry, new: &Entry, time: Duration) -> Result<bool, Unreachable> {
         match &self.backend {
             _ if new.bytes().len() > LARGEST_VALUE => Ok(false),
-            Backend::Memory(memory) => Ok(memory.swap(key, old.stamp(), new.bytes())),
-            Backend::Shared(remote) => self.noted(remote.swap(key, old.stamp(), new.bytes(), time)),
+            Backend::Memory(memory) => Ok(memory.swap(key, old.cas_token(), new.bytes())),
+            Backend::Shared(remote) => self.noted(remote.swap(key, old.cas_token(), new.bytes(), time)),
         }
     }
 

@@ -97,9 +97,9 @@ impl Connection {
         value: &[u8],
         time: Duration,
     ) -> Result<bool, Fault> {
-        let stamp = expected.map(|stamp| stamp.to_be_bytes().to_vec()).unwrap_or_default();
+        let cas_token = expected.map(|cas_token| cas_token.to_be_bytes().to_vec()).unwrap_or_default();
         let mut command = redis::cmd("EVAL");
-        self.run(command.arg(SWAP).arg(1).arg(key).arg(stamp).arg(value).arg(time.as_millis() as u64 + 1)).await
+        self.run(command.arg(SWAP).arg(1).arg(key).arg(cas_token).arg(value).arg(time.as_millis() as u64 + 1)).await
     }
 
     /// What tells each primary of a cluster from one that has taken its place, perhaps with older entries.

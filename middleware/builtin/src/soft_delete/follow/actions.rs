@@ -1,11 +1,11 @@
-//! What each key does to the rows that point to doomed ones.
+//! What each key does to the rows that point to deleted ones.
 
 use arelay_arel::functions::{Case, call, case_when};
 use arelay_arel::{Cte, Expr, KeyAction, Relation, Result, Select, Table, Update};
-use arelay_chain::{Context, Refusal};
+use arelay_chain::{Context, Refusal, sqlstate};
 
 use super::deferred::Deferred;
-use super::doomed::Doomed;
+use super::deleted_rows::DeletedRows;
 use super::graph::Edge;
 use crate::policy::foreign_keys::{has_row, stored};
 
@@ -18,7 +18,7 @@ fn choose(branches: Vec<(Expr, Expr)>) -> Option<Case> {
     Some(branches.fold(case_when(condition, result), |case, (condition, result)| case.when(condition, result)))
 }
 
-impl Doomed<'_> {
+impl DeletedRows<'_> {
     fn is_live(&self, edge: &Edge, child: &Table) -> Option<Expr> {
         edge.is_marked.then(|| self.mark.is_live(child, Some(&edge.child)))
     }
@@ -26,7 +26,10 @@ impl Doomed<'_> {
     /// What SET NULL or SET DEFAULT gives a column.
     fn new_value(&self, edge: &Edge, column: &str) -> Result<Expr> {
         let default = self.schema.details(&edge.child).default_of(column)?;
-        let value = default.filter(|_default| edge.key.on_delete == KeyAction::SetDefault).unwrap_or_else(Expr::null);
+        let value = match default {
+            Some(default) if edge.key.on_delete == KeyAction::SetDefault => default,
+            _ => Expr::null(),
+        };
         Ok(edge.child.column(column).into_iter().fold(value, Expr::typed_as))
     }
 
@@ -49,20 +52,21 @@ impl Doomed<'_> {
 
     fn update(&self, first: &Edge) -> Result<Update> {
         let (relation, child): (&Relation, _) = (&first.child, stored(&first.child, &self.name("child")));
-        let stamping: Vec<_> = self.graph.held_by(relation).filter(|edge| edge.cascades() && edge.is_marked).collect();
+        let marking: Vec<_> = self.graph.held_by(relation).filter(|edge| edge.cascades() && edge.is_marked).collect();
         let setting: Vec<_> = self.graph.held_by(relation).filter(|edge| edge.sets()).collect();
         let is_pointed = |edge: &Edge| self.is_pointed(edge, &|name| child.col(name));
-        let is_stamped = (!stamping.is_empty()).then(|| Expr::any_of(stamping.iter().map(|edge| is_pointed(edge))));
-        let is_found = Expr::any_of(stamping.iter().chain(&setting).map(|edge| self.finds(edge, &child)));
+        let is_marked = (!marking.is_empty()).then(|| Expr::any_of(marking.iter().map(|edge| is_pointed(edge))));
+        let is_found = Expr::any_of(marking.iter().chain(&setting).map(|edge| self.finds(edge, &child)));
         let mut update = child.update().where_(Expr::all_of(self.is_live(first, &child).into_iter().chain([is_found])));
 
-        if let Some(is_stamped) = &is_stamped {
-            let (mark, stamp) = (self.mark.column.as_str(), self.stamp(stamping.iter().copied(), relation, &child));
-            update = match relation.column(mark).filter(|_column| !setting.is_empty()) {
-                Some(column) => {
-                    update.set(mark, case_when(is_stamped, stamp.typed_as(column)).otherwise(child.col(mark)))
+        if let Some(is_marked) = &is_marked {
+            let (mark, timestamp) =
+                (self.mark.column.as_str(), self.timestamp(marking.iter().copied(), relation, &child));
+            update = match relation.column(mark) {
+                Some(column) if !setting.is_empty() => {
+                    update.set(mark, case_when(is_marked, timestamp.typed_as(column)).otherwise(child.col(mark)))
                 }
-                None => update.set(mark, stamp),
+                _ => update.set(mark, timestamp),
             };
         }
         for name in relation.columns.iter().map(|column| &column.name) {
@@ -71,8 +75,10 @@ impl Doomed<'_> {
                 branches.push((is_pointed(edge), self.new_value(edge, name)?));
             }
             // A row that is deleted keeps its keys, so that it can come back as it was.
-            if let Some(is_stamped) = is_stamped.clone().filter(|_condition| !branches.is_empty()) {
-                branches.insert(0, (is_stamped, child.col(name)));
+            if !branches.is_empty()
+                && let Some(is_marked) = is_marked.clone()
+            {
+                branches.insert(0, (is_marked, child.col(name)));
             }
             if let Some(case) = choose(branches) {
                 update = update.set(name, case.otherwise(child.col(name)));
@@ -81,7 +87,7 @@ impl Doomed<'_> {
         Ok(update)
     }
 
-    /// The rows that would be left pointing to a doomed one.
+    /// The rows that would be left pointing to a deleted one.
     fn left_pointing(&self, edge: &Edge, child: &Table) -> Select {
         let stays = self.goes_too(edge, child).into_iter().map(Expr::is_not_true);
         child
@@ -98,12 +104,12 @@ impl Doomed<'_> {
         let value_of = |name: &str| {
             edge.key.columns.iter().position(|own| own == name).map_or_else(Expr::null, |at| values[at].clone())
         };
-        let (is_doomed, parent) = (self.is_pointed(edge, &value_of), &self.graph.parents[edge.parent]);
+        let (is_deleted, parent) = (self.is_pointed(edge, &value_of), &self.graph.parents[edge.parent]);
         if parent.column(&self.mark.column).is_none() {
-            return Ok(is_doomed);
+            return Ok(is_deleted);
         }
         let rows = stored(parent, &self.name("parent"));
-        Ok(is_doomed.or(has_row(&rows, &edge.key.references, values, self.mark.is_deleted(&rows, Some(parent)))))
+        Ok(is_deleted.or(has_row(&rows, &edge.key.references, values, self.mark.is_deleted(&rows, Some(parent)))))
     }
 
     /// A value that is null unless it fails. `deferred` gets the keys that are checked at the commit.
@@ -135,21 +141,24 @@ impl Doomed<'_> {
                     )
                 }
                 KeyAction::Cascade | KeyAction::SetNull => continue,
-                KeyAction::SetDefault => {
-                    (left.where_(self.default_is_gone(edge, &child)?).exists(), violation("23503", "").raise())
-                }
+                KeyAction::SetDefault => (
+                    left.where_(self.default_is_gone(edge, &child)?).exists(),
+                    violation(sqlstate::FOREIGN_KEY_VIOLATION, "").raise(),
+                ),
                 KeyAction::NoAction if edge.key.is_deferred => {
-                    let key = Deferred::new(edge, parent, self.mark, violation("23503", ""))?;
+                    let key = Deferred::new(edge, parent, self.mark, violation(sqlstate::FOREIGN_KEY_VIOLATION, ""))?;
                     let noted = Expr::from(key.note(edge, left, &child));
                     deferred.push(key);
                     (noted.eq(""), Expr::null())
                 }
-                KeyAction::NoAction => (left.exists(), violation("23503", "").raise()),
+                KeyAction::NoAction => (left.exists(), violation(sqlstate::FOREIGN_KEY_VIOLATION, "").raise()),
                 KeyAction::Restrict => {
                     let version = call("pg_catalog.current_setting", ["server_version_num"]).cast("int");
-                    let own =
-                        case_when(version.gteq(RESTRICT_HAS_CODE), violation("23001", "RESTRICT setting of ").raise());
-                    (left.exists(), own.otherwise(violation("23503", "").raise()))
+                    let own = case_when(
+                        version.gteq(RESTRICT_HAS_CODE),
+                        violation(sqlstate::RESTRICT_VIOLATION, "RESTRICT setting of ").raise(),
+                    );
+                    (left.exists(), own.otherwise(violation(sqlstate::FOREIGN_KEY_VIOLATION, "").raise()))
                 }
             });
         }

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 
 use arelay_arel::functions::{call, count_all};
 use arelay_arel::{Expr, Relation, Result, Select, Source, Table};
-use arelay_chain::{Ask, Participant, Question, Refusal};
+use arelay_chain::{Ask, OwnQuery, Participant, Refusal};
 
 use super::graph::Edge;
 use crate::lock;
@@ -19,7 +19,7 @@ use crate::soft_delete::mark::Mark;
 pub struct Deferred {
     setting: String,
     /// It finds a row if a noted key still dangles.
-    question: String,
+    query: String,
     violation: Refusal,
 }
 
@@ -52,7 +52,7 @@ impl Deferred {
             dangling =
                 dangling.where_(!has_row(&rows, &edge.key.references, values, mark.is_live(&rows, Some(parent))));
         }
-        Ok(Self { setting, question: format!("/* arelay: keys */ {}", dangling.to_sql()?), violation })
+        Ok(Self { setting, query: format!("/* arelay: keys */ {}", dangling.to_sql()?), violation })
     }
 
     /// A query that notes the keys of the rows that `left` finds in `child`. Its value is never empty.
@@ -86,9 +86,9 @@ impl Pending {
 }
 
 impl Participant for Pending {
-    fn objections(&self) -> Vec<(Question, Refusal)> {
+    fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
         let objection =
-            |key: &Deferred| (Question { sql: key.question.clone(), ..Question::default() }, key.violation.clone());
+            |key: &Deferred| (OwnQuery { sql: key.query.clone(), ..OwnQuery::default() }, key.violation.clone());
         lock(&self.0).iter().map(objection).collect()
     }
 

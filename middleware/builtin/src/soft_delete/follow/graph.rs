@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arelay_arel::{KeyAction, Reference, Relation, Schema};
-use arelay_chain::Refusal;
+use arelay_chain::{Refusal, sqlstate};
 
 /// Each key makes the statement longer.
 const MOST_KEYS: usize = 1000;
@@ -60,7 +60,7 @@ impl Graph {
             }
             if graph.edges.len() > MOST_KEYS {
                 let refusal = Refusal::new(
-                    "54000",
+                    sqlstate::PROGRAM_LIMIT_EXCEEDED,
                     format!("a delete from {} sets off more than {MOST_KEYS} foreign keys", root.name),
                 );
                 return Err(refusal.hint("Run it as a user whose [[rule]] leaves this middleware out."));

@@ -3,21 +3,21 @@
 //!
 //! ```sql
 //! WITH root AS (UPDATE posts SET deleted_at = ... RETURNING id),
-//!      doomed AS (root's keys, and those of the rows that cascades reach),
-//!      keys1 AS (UPDATE comments SET deleted_at = ... WHERE post_id = ANY (doomed's))
-//! SELECT * FROM root WHERE (no row is left pointing to a doomed one)
+//!      deleted AS (root's keys, and those of the rows that cascades reach),
+//!      keys1 AS (UPDATE comments SET deleted_at = ... WHERE post_id = ANY (deleted's))
+//! SELECT * FROM root WHERE (no row is left pointing to a deleted one)
 //! ```
 
 mod actions;
 mod deferred;
-mod doomed;
+mod deleted_rows;
 mod graph;
 
 use arelay_arel::{Edits, ForeignKey, Names, Role, Statement, TableUse, WriteKind};
-use arelay_chain::{Context, Execution, Refusal, Sequel};
+use arelay_chain::{Context, Execution, FollowUpWrites, Refusal};
 
 use self::deferred::{Deferred, Pending};
-use self::doomed::Doomed;
+use self::deleted_rows::DeletedRows;
 use self::graph::Graph;
 use super::SoftDelete;
 use crate::policy::cascade::emptied_with;
@@ -67,33 +67,33 @@ impl SoftDelete {
                 Refusal::unsupported(format!("the foreign keys to {} cannot be followed in a MERGE", table.name));
             return Err(refusal.hint("Use DELETE."));
         }
-        let doomed = Doomed::new(graph, &self.mark, schema, edits.unique_name());
-        let mut sequel = Sequel::new(&doomed.name("root"));
-        for (column, name) in doomed.returned() {
+        let deleted = DeletedRows::new(graph, &self.mark, schema, edits.unique_name());
+        let mut follow_up = FollowUpWrites::new(&deleted.name("root"));
+        for (column, name) in deleted.returned() {
             let lacking = || {
                 Refusal::unsupported(format!("{} lacks {column}, which a foreign key points to", table.name))
                     .hint("Delete from the table.")
             };
-            sequel.named_column(&name, table.table().col(base.name_of(&column).ok_or_else(lacking)?).real());
+            follow_up.named_column(&name, table.table().col(base.name_of(&column).ok_or_else(lacking)?).real());
         }
-        sequel.with(doomed.cte(sequel.rows()));
-        for update in doomed.updates()? {
-            sequel.with(update);
+        follow_up.with(deleted.cte(follow_up.rows()));
+        for update in deleted.updates()? {
+            follow_up.with(update);
         }
-        match doomed.checks(&mut postponed.0, context)? {
-            Some(checks) if Sequel::is_body(&write, context) => sequel.check(checks.is_null()),
+        match deleted.checks(&mut postponed.0, context)? {
+            Some(checks) if FollowUpWrites::is_body(&write, context) => follow_up.check(checks.is_null()),
             // A query in a CTE may never be read, and a write always runs. This one finds no row.
             Some(checks) => {
                 let (rows, mark, never) =
-                    (stored(&base.table, &doomed.name("own")), &self.mark.column, checks.is_not_null());
+                    (stored(&base.table, &deleted.name("own")), &self.mark.column, checks.is_not_null());
                 match is_soft {
-                    true => sequel.then(rows.update().set(mark, rows.col(mark)).where_(never)),
-                    false => sequel.then(rows.delete().where_(never)),
+                    true => follow_up.then(rows.update().set(mark, rows.col(mark)).where_(never)),
+                    false => follow_up.then(rows.delete().where_(never)),
                 }
             }
             None => {}
         }
-        sequel.add_to(&write, edits, context)
+        follow_up.add_to(&write, edits, context)
     }
 
     /// A table that the TRUNCATE names itself is meant to be emptied.
@@ -122,10 +122,17 @@ impl SoftDelete {
         let schema = context.schema();
         let keys_to_marked = |table: &TableUse| {
             let sets_rows = matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom);
-            let relation = table.relation.iter().filter(|_relation| sets_rows && table.is_used() && !table.is_real());
+            if !sets_rows || !table.is_used() || table.is_real() {
+                return Vec::new();
+            }
             let with_parent =
                 |key: ForeignKey| Some((schema.table(&key.table).filter(|parent| self.marks(parent, schema))?, key));
-            relation.flat_map(|relation| keys_of(relation, schema)).filter_map(with_parent).collect::<Vec<_>>()
+            table
+                .relation
+                .iter()
+                .flat_map(|relation| keys_of(relation, schema))
+                .filter_map(with_parent)
+                .collect::<Vec<_>>()
         };
         gather_rows(statement, context, |table| !keys_to_marked(table).is_empty())?;
         let names = context.tables(statement)?;

@@ -11,7 +11,7 @@ pub fn is_near(name: &str, other: &str) -> bool {
 }
 
 /// `; did you mean "x"?` for the known name that is nearest, or nothing if none is at all like it.
-pub(super) fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+pub(crate) fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let wanted = essence(name);
     let likeness = |other: &str| {
         let bonus = if is_near(name, other) { 1.0 } else { 0.0 };
@@ -21,6 +21,17 @@ pub(super) fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str
     match best {
         Some((likeness, best)) if likeness > 0.7 => format!("; did you mean \"{best}\"?"),
         _ => String::new(),
+    }
+}
+
+/// As [`suggestion`], for a short list of known names, which it gives whole if none is near.
+pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<_> = known.into_iter().collect();
+    let suggested = suggestion(name, known.iter().copied());
+    if suggested.is_empty() && !known.is_empty() {
+        format!("; expected one of: {}", known.join(", "))
+    } else {
+        suggested
     }
 }
 

@@ -12,14 +12,14 @@ use crate::lock;
 
 const TIME: Duration = Duration::from_secs(60);
 
-pub struct Witness {
+pub struct RollbackDetector {
     key: Vec<u8>,
     count: AtomicU64,
     /// The entry as it was last stored, and when that began.
     last: Mutex<Option<(Entry, Instant)>>,
 }
 
-impl Default for Witness {
+impl Default for RollbackDetector {
     fn default() -> Self {
         Self {
             key: format!("w{:x}", fastrand::u128(..)).into_bytes(),
@@ -29,7 +29,7 @@ impl Default for Witness {
     }
 }
 
-impl Witness {
+impl RollbackDetector {
     pub fn key(&self) -> &[u8] {
         &self.key
     }

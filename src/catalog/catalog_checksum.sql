@@ -1,4 +1,4 @@
--- One stamp for all that any name's stamp could show, apart from temporary tables. It reads whole catalogs.
+-- One checksum for all that any name's checksum could show, apart from temporary tables. It reads whole catalogs.
 -- A row's age, counted from a fixed transaction, is the quickest way to its xmin as a number.
 (WITH temporary AS MATERIALIZED (SELECT ARRAY(SELECT oid FROM pg_catalog.pg_class WHERE relpersistence = 't') AS oids)
 SELECT pg_catalog.hashtext(pg_catalog.concat(pg_catalog.count(*), ' ',

@@ -8,7 +8,7 @@ bitflags::bitflags! {
     /// Each flag is a reason to look, and no proof. The settings that a statement names are among its
     /// [`Effects`](crate::Effects).
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Traces: u16 {
+    pub struct SideEffects: u16 {
         /// Settings whose names are not known.
         const SETTINGS = 1;
         const LOCKS = 1 << 1;
@@ -32,7 +32,7 @@ bitflags::bitflags! {
     }
 }
 
-/// Volatile functions of common extensions, which leave nothing.
+/// Volatile functions of common extensions, which write to no table and leave nothing on their connection.
 const HARMLESS: [&str; 7] = [
     "uuid_generate_v1",
     "uuid_generate_v1mc",
@@ -43,34 +43,42 @@ const HARMLESS: [&str; 7] = [
     "crypt",
 ];
 
-const WORDS: [(&str, Traces); 22] = [
-    ("temp", Traces::TEMPORARY),
-    ("temporary", Traces::TEMPORARY),
-    ("pg_temp", Traces::TEMPORARY),
-    ("pg_advisory_lock", Traces::LOCKS),
-    ("pg_advisory_lock_shared", Traces::LOCKS),
-    ("pg_try_advisory_lock", Traces::LOCKS),
-    ("pg_try_advisory_lock_shared", Traces::LOCKS),
-    ("pg_advisory_unlock", Traces::LOCKS),
-    ("pg_advisory_unlock_shared", Traces::LOCKS),
-    ("pg_advisory_unlock_all", Traces::LOCKS),
-    ("setseed", Traces::LASTING),
-    ("dblink_connect", Traces::LASTING),
-    ("nextval", Traces::SEQUENCES),
-    ("setval", Traces::SEQUENCES),
-    ("insert", Traces::SEQUENCES),
-    ("default", Traces::SEQUENCES),
-    ("currval", Traces::READS_SEQUENCES),
-    ("lastval", Traces::READS_SEQUENCES),
-    ("current_setting", Traces::READS_SETTINGS),
-    ("pg_prepared_statements", Traces::READS_STATEMENTS),
-    ("query_to_xml", Traces::UNSEEN_CODE),
-    ("query_to_xml_and_xmlschema", Traces::UNSEEN_CODE),
+pub fn is_harmless(function: &str) -> bool {
+    HARMLESS.contains(&function)
+}
+
+const WORDS: [(&str, SideEffects); 22] = [
+    ("temp", SideEffects::TEMPORARY),
+    ("temporary", SideEffects::TEMPORARY),
+    ("pg_temp", SideEffects::TEMPORARY),
+    ("pg_advisory_lock", SideEffects::LOCKS),
+    ("pg_advisory_lock_shared", SideEffects::LOCKS),
+    ("pg_try_advisory_lock", SideEffects::LOCKS),
+    ("pg_try_advisory_lock_shared", SideEffects::LOCKS),
+    ("pg_advisory_unlock", SideEffects::LOCKS),
+    ("pg_advisory_unlock_shared", SideEffects::LOCKS),
+    ("pg_advisory_unlock_all", SideEffects::LOCKS),
+    ("setseed", SideEffects::LASTING),
+    ("dblink_connect", SideEffects::LASTING),
+    ("nextval", SideEffects::SEQUENCES),
+    ("setval", SideEffects::SEQUENCES),
+    ("insert", SideEffects::SEQUENCES),
+    ("default", SideEffects::SEQUENCES),
+    ("currval", SideEffects::READS_SEQUENCES),
+    ("lastval", SideEffects::READS_SEQUENCES),
+    ("current_setting", SideEffects::READS_SETTINGS),
+    ("pg_prepared_statements", SideEffects::READS_STATEMENTS),
+    ("query_to_xml", SideEffects::UNSEEN_CODE),
+    ("query_to_xml_and_xmlschema", SideEffects::UNSEEN_CODE),
 ];
 
-impl Traces {
+impl SideEffects {
     fn of_word(word: &str) -> Self {
-        WORDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(word)).map(|(_, traces)| *traces).unwrap_or_default()
+        WORDS
+            .iter()
+            .find(|(known, _)| known.eq_ignore_ascii_case(word))
+            .map(|(_, side_effects)| *side_effects)
+            .unwrap_or_default()
     }
 
     /// Whether it can call functions, so that its tree must tell the rest.
@@ -122,28 +130,28 @@ impl Traces {
 
     /// What the functions that it reaches may leave.
     pub(crate) fn of_tree(statement: &Statement, schema: &dyn Schema) -> Self {
-        let mut traces = Self::empty();
+        let mut side_effects = Self::empty();
         for call in lists::ignoring(|| statement.query().kind(Kind::Function).all()) {
             let name = call.name().unwrap_or_default();
             let overloads =
                 if call.schema() == Some("pg_catalog") { Vec::new() } else { schema.functions(call.schema(), name) };
             let is_unseen = overloads.iter().any(|function| function.is_volatile && function.schema != "pg_catalog");
-            traces |= if is_unseen { Self::of_call(name) } else { Self::of_word(name) };
+            side_effects |= if is_unseen { Self::of_call(name) } else { Self::of_word(name) };
         }
         for table in Names::of_tables(statement, schema).tables.iter().filter(|table| table.is_used()) {
-            traces |= Self::of_table(table, schema);
+            side_effects |= Self::of_table(table, schema);
         }
-        traces
+        side_effects
     }
 
     /// For a volatile function that is not built in.
     fn of_call(name: &str) -> Self {
-        if HARMLESS.contains(&name) { Self::empty() } else { Self::UNSEEN_CODE | Self::of_word(name) }
+        if is_harmless(name) { Self::empty() } else { Self::UNSEEN_CODE | Self::of_word(name) }
     }
 
     fn of_table(table: &TableUse, schema: &dyn Schema) -> Self {
         let Some(start) = &table.relation else { return Self::empty() };
-        let mut traces = Self::empty();
+        let mut side_effects = Self::empty();
         let reached = if table.role.writes() {
             schema.reachable(start, |relation| changed_with(relation, table.role, schema))
         } else {
@@ -151,16 +159,16 @@ impl Traces {
         };
         for relation in reached.iter().chain([start]).filter(|relation| !relation.is_system()) {
             let details = schema.details(relation);
-            traces |= details.read_calls.iter().map(|name| Self::of_call(name)).collect();
-            traces |= details.view.as_ref().map(|view| Self::of_code(view.text())).unwrap_or_default();
+            side_effects |= details.read_calls.iter().map(|name| Self::of_call(name)).collect();
+            side_effects |= details.view.as_ref().map(|view| Self::of_code(view.text())).unwrap_or_default();
             if table.role.writes() {
-                traces |= details.write_calls.iter().map(|name| Self::of_call(name)).collect();
+                side_effects |= details.write_calls.iter().map(|name| Self::of_call(name)).collect();
                 if relation.has_triggers || relation.has_rules {
-                    traces |= Self::UNSEEN_CODE;
+                    side_effects |= Self::UNSEEN_CODE;
                 }
             }
         }
-        traces
+        side_effects
     }
 }
 
@@ -184,15 +192,19 @@ mod tests {
     #[test]
     fn words_tell_what_may_be_left() {
         for (sql, expected) in [
-            ("SELECT 'pg_advisory_lock', pg_advisory_xact_lock(1)", Traces::empty()),
-            ("SELECT pg_catalog.\"pg_advisory_lock\"(1)", Traces::LOCKS),
-            ("DECLARE c CURSOR FOR SELECT 1", Traces::empty()),
-            ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", Traces::CURSORS),
-            ("SET x TO DEFAULT", Traces::empty()),
-            ("DO $$BEGIN PERFORM setseed(0); END$$", Traces::UNSEEN_CODE | Traces::LASTING),
-            ("INSERT INTO t VALUES (1), (currval('s'))", Traces::SEQUENCES | Traces::READS_SEQUENCES),
+            ("SELECT 'pg_advisory_lock', pg_advisory_xact_lock(1)", SideEffects::empty()),
+            ("SELECT pg_catalog.\"pg_advisory_lock\"(1)", SideEffects::LOCKS),
+            ("DECLARE c CURSOR FOR SELECT 1", SideEffects::empty()),
+            ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", SideEffects::CURSORS),
+            ("SET x TO DEFAULT", SideEffects::empty()),
+            ("DO $$BEGIN PERFORM setseed(0); END$$", SideEffects::UNSEEN_CODE | SideEffects::LASTING),
+            ("INSERT INTO t VALUES (1), (currval('s'))", SideEffects::SEQUENCES | SideEffects::READS_SEQUENCES),
         ] {
-            assert_eq!(Traces::of_words(Source { sql, scan: &Scan::of(sql, Strings::Standard) }), expected, "{sql}");
+            assert_eq!(
+                SideEffects::of_words(Source { sql, scan: &Scan::of(sql, Strings::Standard) }),
+                expected,
+                "{sql}"
+            );
         }
     }
 }

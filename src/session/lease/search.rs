@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use arelay_chain::host::Traces;
-use arelay_chain::{Question, Rows};
+use arelay_chain::host::SideEffects;
+use arelay_chain::{OwnQuery, Rows};
 
 use super::{Lease, MOST_BYTES, MOST_NAMES, is_custom, lasting_names};
 use crate::catalog::qualified;
@@ -13,19 +13,19 @@ use crate::protocol::frontend::OWN_NAME;
 use crate::session::server::ServerConnection;
 
 /// Each finds a row if the client has such a thing.
-const HOLDS: [(Traces, Reason, &str); 4] = [
-    (Traces::CHANNELS, Reason::Listen, "pg_catalog.pg_listening_channels()"),
+const HOLDS: [(SideEffects, Reason, &str); 4] = [
+    (SideEffects::CHANNELS, Reason::Listen, "pg_catalog.pg_listening_channels()"),
     (
-        Traces::LOCKS,
+        SideEffects::LOCKS,
         Reason::Lock,
         "pg_catalog.pg_locks WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid()",
     ),
     (
-        Traces::TEMPORARY,
+        SideEffects::TEMPORARY,
         Reason::Temporary,
         "pg_catalog.pg_depend WHERE refclassid = 2615 AND refobjid = pg_catalog.pg_my_temp_schema()",
     ),
-    (Traces::CURSORS, Reason::Cursor, "pg_catalog.pg_cursors WHERE is_holdable"),
+    (SideEffects::CURSORS, Reason::Cursor, "pg_catalog.pg_cursors WHERE is_holdable"),
 ];
 
 /// No query lists custom settings, so their names are taken from the code that could set them.
@@ -33,7 +33,7 @@ const NAMED_BY_FUNCTIONS: &str = "SELECT DISTINCT pg_catalog.lower(found[2]) FRO
     '(set_config[[:space:]]*[(][[:space:]]*''+|set[[:space:]]+(?:session[[:space:]]+)?\"?)([a-z_][a-z0-9_]*(?:[.][a-z0-9_]+)+)', 'gi') found
     WHERE oid > 16383 AND prolang > 13 AND provolatile <> 'i' LIMIT 256";
 
-/// What a question is about.
+/// What a query is about.
 enum Topic {
     Hold(Reason),
     TemporarySchema,
@@ -46,8 +46,8 @@ enum Topic {
 }
 
 #[derive(Default)]
-pub struct Survey {
-    pub questions: Vec<Question>,
+pub struct NameSearch {
+    pub queries: Vec<OwnQuery>,
     topics: Vec<Topic>,
 }
 
@@ -58,10 +58,10 @@ struct Found {
     listed: Option<BTreeMap<String, Option<Vec<u8>>>>,
 }
 
-impl Survey {
+impl NameSearch {
     fn add(&mut self, topic: Topic, sql: &str) {
         self.topics.push(topic);
-        self.questions.push(Question { sql: format!("/* arelay: session */ {sql}"), ..Question::default() });
+        self.queries.push(OwnQuery { sql: format!("/* arelay: session */ {sql}"), ..OwnQuery::default() });
     }
 
     fn add_values(&mut self, topic: Topic, names: &str) {
@@ -79,25 +79,26 @@ fn settings_in(result: &Rows) -> impl Iterator<Item = (String, Option<Vec<u8>>)>
 }
 
 impl Lease {
-    pub fn survey(&self, backend: &Backend) -> Survey {
-        let (doubts, mut survey) = (&self.turn.doubts, Survey::default());
-        for (_, reason, source) in HOLDS.iter().filter(|(traces, ..)| doubts.traces.contains(*traces)) {
-            survey.add(Topic::Hold(*reason), &qualified(&format!("SELECT true FROM {source} LIMIT 1")));
+    pub fn search(&self, backend: &Backend) -> NameSearch {
+        let (doubts, mut search) = (&self.turn.doubts, NameSearch::default());
+        for (_, reason, source) in HOLDS.iter().filter(|(side_effects, ..)| doubts.side_effects.contains(*side_effects))
+        {
+            search.add(Topic::Hold(*reason), &qualified(&format!("SELECT true FROM {source} LIMIT 1")));
         }
-        if doubts.traces.contains(Traces::TEMPORARY) {
-            survey.add(Topic::TemporarySchema, &qualified("SELECT true WHERE pg_catalog.pg_my_temp_schema() <> 0"));
+        if doubts.side_effects.contains(SideEffects::TEMPORARY) {
+            search.add(Topic::TemporarySchema, &qualified("SELECT true WHERE pg_catalog.pg_my_temp_schema() <> 0"));
         }
-        if doubts.traces.contains(Traces::STATEMENTS) {
-            survey.add(Topic::Statements, "SELECT name FROM pg_catalog.pg_prepared_statements");
+        if doubts.side_effects.contains(SideEffects::STATEMENTS) {
+            search.add(Topic::Statements, "SELECT name FROM pg_catalog.pg_prepared_statements");
         }
         let mut names: BTreeSet<&str> = doubts.names.iter().map(String::as_str).collect();
         let known = self.pool.function_settings();
-        if doubts.traces.contains(Traces::SETTINGS) {
+        if doubts.side_effects.contains(SideEffects::SETTINGS) {
             let value = encoded("CASE WHEN source = 'session' THEN pg_catalog.current_setting(name) END");
             let listed = "FROM pg_catalog.pg_settings WHERE source = 'session' OR pg_catalog.strpos(name, '.') > 0";
-            survey.add(Topic::Listed, &qualified(&format!("SELECT name, {value} {listed}")));
+            search.add(Topic::Listed, &qualified(&format!("SELECT name, {value} {listed}")));
             if known.is_none() {
-                survey.add_values(Topic::NamedByFunctions, &qualified(NAMED_BY_FUNCTIONS));
+                search.add_values(Topic::NamedByFunctions, &qualified(NAMED_BY_FUNCTIONS));
             }
             names.retain(|name| is_custom(name));
             let custom = self.custom.iter().chain(&self.unknown).chain(backend.custom()).chain(&doubts.guesses);
@@ -106,20 +107,20 @@ impl Lease {
         }
         if !names.is_empty() {
             let rows: Vec<_> = names.iter().map(|name| format!("({})", text(name.as_bytes()))).collect();
-            survey.add_values(Topic::Named, &format!("VALUES {}", rows.join(", ")));
+            search.add_values(Topic::Named, &format!("VALUES {}", rows.join(", ")));
         }
-        survey
+        search
     }
 
     /// Without results, the client keeps its backend until the server can be asked. True if the backend has a schema
     /// for temporary tables.
-    pub fn learn(&mut self, survey: Survey, results: Option<Vec<Rows>>, server: &mut ServerConnection) -> bool {
-        let Some(results) = results.filter(|results| results.len() == survey.topics.len()) else {
+    pub fn learn(&mut self, search: NameSearch, results: Option<Vec<Rows>>, server: &mut ServerConnection) -> bool {
+        let Some(results) = results.filter(|results| results.len() == search.topics.len()) else {
             self.turn.is_stuck = true;
             return false;
         };
         let (mut found, mut has_temporary_schema) = (Found::default(), false);
-        for (topic, result) in survey.topics.into_iter().zip(&results) {
+        for (topic, result) in search.topics.into_iter().zip(&results) {
             match topic {
                 Topic::Hold(reason) => self.set_hold(reason, !result.rows.is_empty()),
                 Topic::TemporarySchema => has_temporary_schema = !result.rows.is_empty(),

@@ -9,14 +9,14 @@ use arelay_arel::{Cte, Edits, Expr, Names, Select, Statement, Table, WriteForm, 
 use crate::{Context, Refusal};
 
 /// The steps that follow an INSERT, an UPDATE or a DELETE. The client gets its own tag and columns.
-pub struct Sequel {
+pub struct FollowUpWrites {
     rows: Table,
     returned: Vec<(String, Expr)>,
     steps: Vec<Cte>,
     conditions: Vec<Expr>,
 }
 
-impl Sequel {
+impl FollowUpWrites {
     /// `name` must be one that the statement lacks, as [`Edits::unique_name`] gives. It starts those that this makes.
     pub fn new(name: &str) -> Self {
         Self { rows: Table::new(name), returned: Vec::new(), steps: Vec::new(), conditions: Vec::new() }
@@ -27,7 +27,7 @@ impl Sequel {
         &self.rows
     }
 
-    /// Has the server evaluate an expression on each written row, and gives it as a column of [`Sequel::rows`].
+    /// Has the server evaluate an expression on each written row, and gives it as a column of [`FollowUpWrites::rows`].
     pub fn column(&mut self, value: Expr) -> Expr {
         self.named_column(&format!("{}_{}", self.rows.reference(), self.returned.len() + 1), value)
     }
@@ -46,7 +46,7 @@ impl Sequel {
         self.steps.push(step);
     }
 
-    /// Adds a condition that holds or raises an error. It is for a write that [is the body](Sequel::is_body).
+    /// Adds a condition that holds or raises an error. It is for a write that [is the body](FollowUpWrites::is_body).
     pub fn check(&mut self, condition: Expr) {
         self.conditions.push(condition);
     }

@@ -1,4 +1,4 @@
--- From where the session sees the catalog, and the stamps of what has no name.
+-- From where the session sees the catalog, and the checksums of what has no name.
 SELECT pg_catalog.convert_to(pg_catalog.json_build_object(
     -- A transaction that keeps one snapshot sees the catalog as it was when that began.
     'seconds_old', CASE WHEN pg_catalog.current_setting('transaction_isolation') <> 'read committed'

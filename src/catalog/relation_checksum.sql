@@ -1,4 +1,4 @@
--- The stamp of the relation c: a number that changes with anything that lookup.sql says of it.
+-- The checksum of the relation c: a number that changes with anything that lookup.sql says of it.
 -- A row's xmin changes with the row. The names of other objects are read too, since a rename leaves these rows alone.
 (SELECT pg_catalog.sum(pg_catalog.hashtext(part)) FROM (
     SELECT pg_catalog.concat(c.oid, ' ', c.xmin)

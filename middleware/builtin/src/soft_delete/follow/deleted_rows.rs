@@ -1,6 +1,6 @@
 //! The rows that a DELETE takes with it: one CTE with the keys of them all, from whatever table.
 //!
-//! A recursive query has one row type. So each row has the place of its table in the graph, the stamp that it
+//! A recursive query has one row type. So each row has the place of its table in the graph, the timestamp that it
 //! hands down, and a few columns that the tables share by type.
 
 use arelay_arel::functions::{call, coalesce, row};
@@ -11,7 +11,7 @@ use crate::policy::foreign_keys::stored;
 use crate::policy::row_check::NewValue;
 use crate::soft_delete::mark::Mark;
 
-pub struct Doomed<'a> {
+pub struct DeletedRows<'a> {
     pub graph: Graph,
     pub mark: &'a Mark,
     pub schema: &'a dyn Schema,
@@ -23,27 +23,28 @@ pub struct Doomed<'a> {
     places: Vec<Vec<(String, usize)>>,
 }
 
-impl<'a> Doomed<'a> {
+impl<'a> DeletedRows<'a> {
     pub fn new(graph: Graph, mark: &'a Mark, schema: &'a dyn Schema, prefix: String) -> Self {
-        let mut doomed = Self { graph, mark, schema, prefix, slots: Vec::new(), places: Vec::new() };
-        for (index, parent) in doomed.graph.parents.iter().enumerate() {
+        let mut deleted = Self { graph, mark, schema, prefix, slots: Vec::new(), places: Vec::new() };
+        for (index, parent) in deleted.graph.parents.iter().enumerate() {
             let (mut places, details): (Vec<(String, usize)>, _) = (Vec::new(), schema.details(parent));
-            let identity = if index == 0 { doomed.root_identity() } else { Vec::new() };
+            let identity = if index == 0 { deleted.root_identity() } else { Vec::new() };
             let is_wanted =
-                |column: &&Column| doomed.graph.pointed_to(index).chain(&identity).any(|name| *name == column.name);
+                |column: &&Column| deleted.graph.pointed_to(index).chain(&identity).any(|name| *name == column.name);
             for column in parent.columns.iter().filter(is_wanted) {
                 let is_free = |slot: &usize| {
-                    doomed.slots[*slot].0.type_name == column.type_name && places.iter().all(|(_, taken)| taken != slot)
+                    deleted.slots[*slot].0.type_name == column.type_name
+                        && places.iter().all(|(_, taken)| taken != slot)
                 };
-                let slot = (0..doomed.slots.len()).find(is_free).unwrap_or(doomed.slots.len());
-                if slot == doomed.slots.len() {
-                    doomed.slots.push((column.clone(), details.category(&column.name) == TypeCategory::String));
+                let slot = (0..deleted.slots.len()).find(is_free).unwrap_or(deleted.slots.len());
+                if slot == deleted.slots.len() {
+                    deleted.slots.push((column.clone(), details.category(&column.name) == TypeCategory::String));
                 }
                 places.push((column.name.clone(), slot));
             }
-            doomed.places.push(places);
+            deleted.places.push(places);
         }
-        doomed
+        deleted
     }
 
     pub fn name(&self, part: impl std::fmt::Display) -> String {
@@ -66,19 +67,19 @@ impl<'a> Doomed<'a> {
     /// The columns that the DELETE must return, each with the name to give it.
     pub fn returned(&self) -> Vec<(String, String)> {
         let keys = self.places.first().into_iter().flatten().map(|(column, slot)| (column.clone(), self.name(slot)));
-        keys.chain(self.hands_stamp_down().then(|| (self.mark.column.clone(), self.name("stamp")))).collect()
+        keys.chain(self.hands_timestamp_down().then(|| (self.mark.column.clone(), self.name("stamp")))).collect()
     }
 
-    /// The usual stamps are the same for all rows of a transaction.
-    fn hands_stamp_down(&self) -> bool {
+    /// The usual timestamps are the same for all rows of a transaction.
+    fn hands_timestamp_down(&self) -> bool {
         self.graph.is_soft && self.mark.deleted().is_some()
     }
 
     /// One row of the CTE. `value` gets a column of the parent and its slot.
-    fn entry(&self, parent: usize, stamp: Expr, value: impl Fn(&str, usize) -> Expr) -> Select {
+    fn entry(&self, parent: usize, timestamp: Expr, value: impl Fn(&str, usize) -> Expr) -> Select {
         let mut select = Select::new().project([Expr::from(parent).alias(&self.name("table"))]);
-        if self.hands_stamp_down() {
-            select = select.also(stamp.cast("text").collate("default").alias(&self.name("stamp")));
+        if self.hands_timestamp_down() {
+            select = select.also(timestamp.cast("text").collate("default").alias(&self.name("stamp")));
         }
         for (slot, (model, has_collation)) in self.slots.iter().enumerate() {
             let own = self.places[parent].iter().find(|(_, own)| *own == slot);
@@ -132,7 +133,7 @@ impl<'a> Doomed<'a> {
         rows.project(columns.iter().map(|column| self.slot_of(&rows, parent, column))).where_(self.is_of(&rows, parent))
     }
 
-    /// Whether a row points to a doomed one by this key. The server hashes it.
+    /// Whether a row points to a deleted one by this key. The server hashes it.
     pub fn is_pointed(&self, edge: &Edge, value: NewValue) -> Expr {
         tuple(&edge.key.columns, value).in_select(self.keys(edge.parent, &edge.key.references))
     }
@@ -164,12 +165,13 @@ impl<'a> Doomed<'a> {
         ways
     }
 
-    /// The stamp of the row that a child points to by one of these keys.
-    pub fn stamp<'e>(&self, edges: impl Iterator<Item = &'e Edge>, relation: &Relation, child: &Table) -> Expr {
-        let own = self.mark.stamp(child, Some(relation));
-        let Some(column) = relation.column(&self.mark.column).filter(|_column| self.hands_stamp_down()) else {
+    /// The timestamp of the row that a child points to by one of these keys.
+    pub fn timestamp<'e>(&self, edges: impl Iterator<Item = &'e Edge>, relation: &Relation, child: &Table) -> Expr {
+        let own = self.mark.timestamp(child, Some(relation));
+        if !self.hands_timestamp_down() {
             return own;
-        };
+        }
+        let Some(column) = relation.column(&self.mark.column) else { return own };
         let rows = self.rows();
         let as_text = |values: Vec<Expr>| call("pg_catalog.json_build_array", values).cast("text");
         // A map spares each child a pass over all the rows.

@@ -1,7 +1,7 @@
-//! The questions about a whole database that an inspection asks.
+//! The queries about a whole database that an inspection asks.
 
-use arelay_chain::Question;
-use arelay_chain::host::Survey;
+use arelay_chain::OwnQuery;
+use arelay_chain::host::NameSearch;
 
 use super::sql::{self, as_hex, qualified};
 
@@ -13,9 +13,9 @@ const COLUMNS: &str = "JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND 
 const NAME: &str = "pg_catalog.convert_from(pg_catalog.decode($1, 'hex'), 'UTF8')::pg_catalog.name";
 
 /// Its one value is a JSON list of pairs.
-pub fn question(survey: &Survey) -> Question {
-    let (pairs, name) = match survey {
-        Survey::TablesNamed(name) => (
+pub fn query(search: &NameSearch) -> OwnQuery {
+    let (pairs, name) = match search {
+        NameSearch::TablesNamed(name) => (
             format!(
                 "SELECT pg_catalog.min(n.nspname::pg_catalog.text), c.relname FROM {TABLES} WHERE c.relname = (SELECT {NAME})
                 GROUP BY c.relname, c.relkind, ARRAY(
@@ -24,7 +24,7 @@ pub fn question(survey: &Survey) -> Question {
             ),
             Some(name),
         ),
-        Survey::TablesWith(name) => (
+        NameSearch::TablesWith(name) => (
             format!(
                 "SELECT nspname, relname FROM (
                     SELECT n.nspname, c.relname, pg_catalog.row_number() OVER (
@@ -34,22 +34,22 @@ pub fn question(survey: &Survey) -> Question {
             ),
             Some(name),
         ),
-        Survey::TableNames => (
+        NameSearch::TableNames => (
             format!("SELECT pg_catalog.min(n.nspname::pg_catalog.text), c.relname FROM {TABLES} WHERE {OWN} GROUP BY 2 LIMIT 50000"),
             None,
         ),
-        Survey::ColumnNames => (
+        NameSearch::ColumnNames => (
             format!(
                 "SELECT pg_catalog.min(c.relname::pg_catalog.text), a.attname FROM {TABLES} {COLUMNS}
                 WHERE {OWN} AND NOT c.relispartition GROUP BY 2 LIMIT 50000"
             ),
             None,
         ),
-        Survey::SchemaNames => ("SELECT nspname, nspname FROM pg_catalog.pg_namespace".to_owned(), None),
+        NameSearch::SchemaNames => ("SELECT nspname, nspname FROM pg_catalog.pg_namespace".to_owned(), None),
     };
     let sql = format!(
         "SELECT pg_catalog.convert_to(pg_catalog.to_json(ARRAY(
             SELECT pg_catalog.json_build_array(a, b) FROM ({pairs}) pairs(a, b)))::pg_catalog.text, 'UTF8')"
     );
-    sql::question("check", &qualified(&sql), name.map(as_hex).into_iter().collect())
+    sql::query("check", &qualified(&sql), name.map(as_hex).into_iter().collect())
 }
