@@ -266,7 +266,7 @@ def main() -> None:
         if re.search(options.only, "page"):
             page(options.program, server, options.rounds)
         if re.search(options.only, "pool"):
-            pooling.measure(options.program, server, options.rounds // 2)
+            pooling.measure(options.program, options.beside, server, options.rounds // 2)
         if re.search(options.only, "transfers"):
             with arelay(options.program, server, POLICIES) as proxy:
                 transfers(bouncer, proxy)

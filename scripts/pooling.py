@@ -67,9 +67,20 @@ def idle(proxy: Server) -> None:
         print(f"pool, 10,000 idle clients: {(proxy.memory_kb() - empty) / 10_000:.1f} KB each")
 
 
-def measure(program: str, server: Server, rounds: int) -> None:
+def beside_other_build(proxy: Server, other: Server, place: Path, rounds: int) -> None:
+    def ratio() -> float:
+        mine, theirs = (run(target, spelled(POINT, True), place, "-c200").cpu for target in (proxy, other))
+        return mine / theirs
+
+    print(f"pool, 200 clients: CPU {median(ratio() for _ in range(2 * rounds)):.2f} x the other build")
+
+
+def measure(program: str, other_build: str | None, server: Server, rounds: int) -> None:
     with arelay(program, server, POOL) as proxy, pgbouncer(server, "transaction", SIZE) as bouncer, folder() as place:
         beside_pgbouncer(proxy, bouncer, place, rounds)
+        if other_build:
+            with arelay(other_build, server, POOL) as other:
+                beside_other_build(proxy, other, place, rounds)
         flood(proxy, place)
     with arelay(program, server, POOL) as proxy:
         idle(proxy)

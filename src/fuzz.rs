@@ -8,11 +8,13 @@ use arelay_chain::{Source, redact, sqlstate};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::config::{Config, Sources};
-use crate::connect::Address;
+use crate::net::Address;
+use crate::protocol::reply::status;
+use crate::protocol::request::{BIND, CLOSE, DESCRIBE, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC};
 use crate::protocol::startup::First;
-use crate::protocol::{self, backend};
-use crate::server::Proxy;
-use crate::session::{self, Identity};
+use crate::protocol::{self, reply};
+use crate::session::{Backend, Identity, Loaded, Session, Shared};
+use crate::upstream::Connection;
 
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "chain = ['soft_delete', 'tenant', 'limit']\ncontext.tenant_id = { default = '1', comment = true }";
@@ -73,7 +75,7 @@ async fn serve(mut stream: DuplexStream, mut whims: u64) -> std::io::Result<()> 
     const CATALOG: &str = r#"{"relations": [{"schema": "public", "name": "t", "columns": [{"name": "tenant_id", "type_name": "text"}]}],
         "functions": [], "seconds_old": 0, "has_ddl": false}"#;
     let (mut out, mut skipping, mut answer) = (Vec::new(), false, "");
-    backend::ready(&mut out, b'I');
+    reply::ready(&mut out, status::IDLE);
     loop {
         stream.write_all(&std::mem::take(&mut out)).await?;
         let (tag, size) = (stream.read_u8().await?, stream.read_u32().await?);
@@ -81,29 +83,32 @@ async fn serve(mut stream: DuplexStream, mut whims: u64) -> std::io::Result<()> 
         (&mut stream).take(u64::from(size) - 4).read_to_end(&mut body).await?;
         let has = |text: &str| memchr::memmem::find(&body, text.as_bytes()).is_some();
         whims = whims.rotate_right(3);
-        if matches!(tag, b'S' | b'Q' | b'F') && !(skipping && tag != b'S') {
-            if tag == b'Q' {
+        if matches!(tag, SYNC | QUERY | FUNCTION_CALL) && !(skipping && tag != SYNC) {
+            if tag == QUERY {
                 for _ in body.split(|byte| *byte == b';') {
-                    backend::complete(&mut out, "SELECT 0");
+                    reply::complete(&mut out, "SELECT 0");
                 }
             }
-            backend::ready(&mut out, b"IITE"[whims as usize % 4]);
+            reply::ready(&mut out, b"IITE"[whims as usize % 4]);
             skipping = false;
-        } else if !skipping && b"PBDEC".contains(&tag) && (whims % 8 == 7 || has("refused by arelay")) {
-            protocol::frame(&mut out, b'E', |out| out.extend(b"SERROR\0C22P02\0P9\0\0"));
+        } else if !skipping
+            && [PARSE, BIND, DESCRIBE, EXECUTE, CLOSE].contains(&tag)
+            && (whims % 8 == 7 || has("refused by arelay"))
+        {
+            protocol::frame(&mut out, reply::ERROR_RESPONSE, |out| out.extend(b"SERROR\0C22P02\0P9\0\0"));
             skipping = true;
         } else if !skipping {
             match tag {
-                b'P' => {
+                PARSE => {
                     answer = if has("arelay: session") { r#"[["public"], [""]]"# } else { CATALOG };
-                    backend::parse_complete(&mut out);
+                    reply::parse_complete(&mut out);
                 }
-                b'B' => backend::bind_complete(&mut out),
-                b'C' => protocol::frame(&mut out, b'3', |_| {}),
-                b'D' => backend::fields(&mut out, &[arelay_chain::Field::new("a", 25)], Default::default()),
-                b'E' => {
-                    backend::row(&mut out, &vec![Some(answer.into())]);
-                    backend::complete(&mut out, "SELECT 1");
+                BIND => reply::bind_complete(&mut out),
+                CLOSE => protocol::frame(&mut out, reply::CLOSE_COMPLETE, |_| {}),
+                DESCRIBE => reply::fields(&mut out, &[arelay_chain::Field::new("a", 25)], Default::default()),
+                EXECUTE => {
+                    reply::row(&mut out, &vec![Some(answer.into())]);
+                    reply::complete(&mut out, "SELECT 1");
                 }
                 _ => {}
             }
@@ -121,9 +126,10 @@ pub fn session(data: &[u8]) {
         if *tag == 0 { input.extend(body) } else { protocol::frame(&mut input, *tag, |out| out.extend(body)) }
     }
     let ((near, mut far), (ours, theirs)) = (tokio::io::duplex(1 << 24), tokio::io::duplex(1 << 16));
-    let source = session::Source::own(Box::new(ours), Address::Unix("".into()).into(), &[]);
+    let backend = Backend::dedicated(Connection::new(Box::new(ours), Address::Unix("".into()).into()), &[]);
+    let loaded = Loaded::new(CONFIG.clone());
     let session =
-        session::run(Proxy::new(CONFIG.clone(), false, None), Box::new(client(Vec::new())), Box::new(near), source);
+        Session::new(Shared::new(loaded.clone(), None), &loaded, client(Vec::new()), Box::new(near), backend).run();
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {
         tokio::spawn(serve(theirs, u64::from_le_bytes(*whims)));
         far.write_all(&input).await.and(far.shutdown().await).expect("the buffer has room");

@@ -12,18 +12,21 @@
 //! }
 //! ```
 
+mod accept;
+mod admin;
+mod backend;
 mod catalog;
 mod commands;
 mod config;
-mod connect;
+
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod insight;
+mod net;
 mod pool;
 mod protocol;
-mod server;
 mod session;
-mod worker;
+mod upstream;
 
 use arelay_chain::lock;
 

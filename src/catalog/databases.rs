@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use arelay_chain::host::Catalog;
+use arelay_chain::host::{Catalog, SessionInfo};
 
 use crate::lock;
 
@@ -17,6 +17,17 @@ pub struct Database {
     catalogs: Mutex<HashMap<String, Arc<Catalog>>>,
     /// Grows when they are all dropped, so that sessions can check without a lock.
     version: AtomicU64,
+    /// That of [`Databases::schema_changes`].
+    schema_changes: Arc<AtomicU64>,
+}
+
+/// What one session has read of its search path and its role, which holds for others with the same settings.
+#[derive(Clone)]
+pub struct SharedSessionInfo {
+    pub info: SessionInfo,
+    pub catalog: Arc<Catalog>,
+    /// Those of the configuration and of the [`Database`] when it was read.
+    pub versions: [u64; 2],
 }
 
 impl Database {
@@ -40,6 +51,12 @@ impl Database {
         }
     }
 
+    /// A session may have committed DDL.
+    pub fn note_schema_change(&self) {
+        self.invalidate();
+        self.schema_changes.fetch_add(1, Ordering::Relaxed);
+    }
+
     /// Has each name read again.
     pub fn forget(&self) {
         lock(&self.catalogs).clear();
@@ -48,17 +65,26 @@ impl Database {
 }
 
 #[derive(Default)]
-pub struct Databases(Mutex<HashMap<String, Arc<Database>>>);
+pub struct Databases {
+    by_name: Mutex<HashMap<String, Arc<Database>>>,
+    schema_changes: Arc<AtomicU64>,
+}
 
 impl Databases {
     /// Call it only for a database that the server has let someone into, so that the map stays small.
     pub fn get(&self, name: &str) -> Arc<Database> {
-        lock(&self.0).entry(name.to_owned()).or_default().clone()
+        let new = || Arc::new(Database { schema_changes: self.schema_changes.clone(), ..Database::default() });
+        lock(&self.by_name).entry(name.to_owned()).or_insert_with(new).clone()
+    }
+
+    /// Grows with the DDL in any of them, which may have changed who can log in, or with what settings.
+    pub fn schema_changes(&self) -> u64 {
+        self.schema_changes.load(Ordering::Relaxed)
     }
 
     /// Drops those without a session, and gives the others.
     pub fn in_use(&self) -> Vec<Arc<Database>> {
-        let mut databases = lock(&self.0);
+        let mut databases = lock(&self.by_name);
         databases.retain(|_, database| Arc::strong_count(database) > 1);
         databases.values().cloned().collect()
     }

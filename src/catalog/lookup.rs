@@ -12,16 +12,19 @@ use arelay_chain::{Link, OwnQuery, Refusal, Rows, sqlstate};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::sql::{as_hex, qualified, query};
+use super::sql::{qualified, query};
 use super::{Database, name_search};
+use crate::upstream::settings::{as_hex, copy_setting, set_config};
 
 static READ: LazyLock<String> = LazyLock::new(|| qualified(include_str!("lookup.sql")));
 static CHECK: LazyLock<String> = LazyLock::new(|| qualified(include_str!("check.sql")));
 
 /// In a large schema the server would compile these queries, which takes seconds where running them takes milliseconds.
-const WITHOUT_JIT: &str = "SELECT ARRAY[pg_catalog.set_config('arelay.outer_jit', pg_catalog.current_setting('jit'), true), \
-    pg_catalog.set_config('jit', 'off', true)]";
-const JIT_AS_BEFORE: &str = "SELECT pg_catalog.set_config('jit', pg_catalog.current_setting('arelay.outer_jit'), true)";
+fn without_jit() -> String {
+    format!("SELECT ARRAY[{}, {}]", copy_setting("jit", OUTER_JIT), set_config("jit", Some(b"off"), true))
+}
+
+const OUTER_JIT: &str = "arelay.outer_jit";
 
 const ROLES: &str = ", 'roles', (SELECT pg_catalog.sum(pg_catalog.hashtext(part)) FROM (
     SELECT pg_catalog.concat(oid, rolname, rolsuper, rolinherit) FROM pg_catalog.pg_roles
@@ -135,7 +138,7 @@ impl Lookup {
             lookup.ask_session_info(links);
         }
         if lookup.wanted != Wanted::default() || !unread.stale.is_empty() || !lookup.searches.is_empty() {
-            lookup.queries.push(query("settings", WITHOUT_JIT, Vec::new()));
+            lookup.queries.push(query("settings", &without_jit(), Vec::new()));
         }
         if lookup.wanted != Wanted::default() {
             lookup.ask_names(view);
@@ -155,7 +158,7 @@ impl Lookup {
             let sql =
                 include_str!("snapshot.sql").replace("{wholes}", &format!("{roles} {tables}")).replace("{all}", &all);
             lookup.queries.push(query("snapshot", &qualified(&sql), Vec::new()));
-            lookup.queries.push(query("settings", JIT_AS_BEFORE, Vec::new()));
+            lookup.queries.push(query("settings", &format!("SELECT {}", copy_setting(OUTER_JIT, "jit")), Vec::new()));
         }
         lookup
     }

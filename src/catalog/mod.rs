@@ -8,9 +8,9 @@ mod sql;
 use arelay_chain::host::{Flaw, Unread, View};
 use arelay_chain::{Link, Refusal, sqlstate};
 
-pub use self::databases::{Database, Databases};
+pub use self::databases::{Database, Databases, SharedSessionInfo};
 pub use self::lookup::Lookup;
-pub use self::sql::{as_hex, qualified};
+pub use self::sql::qualified;
 
 pub const OLDEST_VERSION: u32 = 13;
 

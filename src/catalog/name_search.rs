@@ -3,7 +3,8 @@
 use arelay_chain::OwnQuery;
 use arelay_chain::host::NameSearch;
 
-use super::sql::{self, as_hex, qualified};
+use super::sql::{self, qualified};
+use crate::upstream::settings::as_hex;
 
 /// The tables and views of the database's own schemas.
 const TABLES: &str = "pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace

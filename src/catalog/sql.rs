@@ -1,7 +1,5 @@
 //! The text of the proxy's queries on the catalog.
 
-use std::fmt::Write;
-
 use arelay_chain::OwnQuery;
 
 /// SQL on one line, with the checksums filled in, and with operators that no search path can redirect.
@@ -16,16 +14,7 @@ pub fn qualified(sql: &str) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-/// Names go both ways as the bytes of UTF-8, so the client's encoding does not matter.
-pub fn as_hex(text: impl AsRef<[u8]>) -> String {
-    let mut hex = String::new();
-    for byte in text.as_ref() {
-        let _ = write!(hex, "{byte:02x}");
-    }
-    hex
-}
-
-/// For a query whose one value is JSON, as bytes.
+/// For a query whose one value is JSON, as bytes. Names go both ways as UTF-8, so the client's encoding does not matter.
 pub fn query(purpose: &str, sql: &str, parameters: Vec<String>) -> OwnQuery {
     OwnQuery { sql: format!("/* arelay: {purpose} */ {sql}"), parameters, formats: vec![1] }
 }

@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 
 use crate::catalog::{self, Database, Lookup, MOST_ROUNDS, too_many_rounds};
 use crate::config::Config;
-use crate::connect::Direct;
 use crate::session::Identity;
+use crate::upstream::{Connection, Connector};
 
 #[derive(Args, Clone, Default)]
 pub struct Who {
@@ -62,7 +62,7 @@ pub fn pair(text: &str) -> Result<(String, String), String> {
 
 enum Catalog {
     Untried,
-    Online(Direct),
+    Online(Connection),
     Offline(String),
 }
 
@@ -136,14 +136,14 @@ impl DryRun {
         let password_of = |user: &str| {
             own.iter().find(|(name, _)| name.as_deref() == Some(user)).and_then(|(_, password)| (*password).clone())
         };
-        let mut first_failure = None;
+        let (connector, mut first_failure) = (Connector::new(config.clone()), None);
         for user in [Some(user), config.upstream.user.clone(), variable("PGUSER"), config.auth.user.clone()]
             .into_iter()
             .flatten()
         {
-            let opening = Direct::open(config, &user, password_of(&user).or_else(|| variable("PGPASSWORD")), &database);
+            let opening = connector.log_in(&user, password_of(&user).or_else(|| variable("PGPASSWORD")), &database);
             match tokio::time::timeout(config.timeouts.login, opening).await {
-                Ok(Ok(direct)) => return Catalog::Online(direct),
+                Ok(Ok(connection)) => return Catalog::Online(connection),
                 Ok(Err(failure)) => first_failure.get_or_insert(failure.to_string()),
                 Err(_) => first_failure.get_or_insert("the login took too long".to_owned()),
             };
@@ -161,10 +161,10 @@ impl DryRun {
             if matches!(self.catalog, Catalog::Untried) {
                 self.catalog = self.connect().await;
             }
-            while let Catalog::Online(direct) = &mut self.catalog {
-                catalog::check_version(direct.server_version()).map_err(|refusal| refusal.message)?;
+            while let Catalog::Online(connection) = &mut self.catalog {
+                catalog::check_version(&connection.server_version()).map_err(|refusal| refusal.message)?;
                 let lookup = Lookup::new(&self.view, catalog::next_part(&mut unread), &self.config.links);
-                let results = direct
+                let results = connection
                     .ask(&lookup.queries)
                     .await
                     .map_err(|failure| format!("cannot read the catalog: {failure}"))?;
@@ -188,10 +188,11 @@ impl DryRun {
         if matches!(self.catalog, Catalog::Untried) {
             self.catalog = self.connect().await;
         }
-        let Catalog::Online(direct) = &mut self.catalog else { return Err(self.unreadable()) };
+        let Catalog::Online(connection) = &mut self.catalog else { return Err(self.unreadable()) };
         let query =
             OwnQuery { sql: format!("SELECT pg_catalog.to_json(found) FROM ({sql}) found"), ..OwnQuery::default() };
-        let results = direct.ask(&[query]).await.map_err(|failure| format!("cannot read the catalog: {failure}"))?;
+        let results =
+            connection.ask(&[query]).await.map_err(|failure| format!("cannot read the catalog: {failure}"))?;
         let values = results.iter().flat_map(|result| &result.rows).filter_map(|row| row.first()?.as_ref());
         values
             .map(|json| serde_json::from_slice(json).map_err(|error| format!("cannot read the catalog: {error}")))

@@ -19,7 +19,7 @@ use clap::{Args, CommandFactory, Parser};
 
 use self::dry_run::{DryRun, Who};
 use crate::config::{Config, Sources};
-use crate::server;
+use crate::{accept, admin};
 
 /// Middleware for PostgreSQL: a proxy that runs each statement through a chain of rewrites and policies.
 #[derive(Parser)]
@@ -171,7 +171,7 @@ impl Command {
         match self {
             Self::Run { place, listen } => {
                 let sources = place.sources(registry, listen);
-                server::run(Config::load(&sources, None)?, sources).await
+                accept::run(Config::load(&sources, None)?, sources, admin::start).await
             }
             Self::Check { place, who } => check::run(DryRun::new(place.load(registry)?, who)).await,
             Self::Init { place, who } => init::run(place, who, registry).await,
@@ -180,7 +180,7 @@ impl Command {
             Self::Test { place, who, files } => cases::run(DryRun::new(place.load(registry)?, who), &files).await,
             Self::Health { place, ready } => {
                 let address = Config::admin_address(&place.sources(registry, None))?;
-                server::probe(&address, if ready { "/readyz" } else { "/healthz" }).await.map(|()| say("ok"))
+                admin::probe(&address, if ready { "/readyz" } else { "/healthz" }).await.map(|()| say("ok"))
             }
             Self::Completions { shell } => {
                 let mut script = Vec::new();

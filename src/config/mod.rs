@@ -1,4 +1,4 @@
-//! The configuration file.
+//! The configuration file, as plain data that has been checked. Nothing in it changes once it is loaded.
 
 mod links;
 mod rules;
@@ -9,14 +9,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arelay_chain::host::{Document, Shapes};
+use arelay_chain::host::Document;
 use arelay_chain::{Chain, Link, Options, Refusal, Registry, read_text};
 
 use self::links::Links;
 use self::rules::Rule;
 pub use self::sections::{Auth, ClientTls, Key, Limits, Page, Pooling, Timeouts, Verifiers};
 use self::upstream::{Binding, Upstream};
-use crate::connect::Address;
+use crate::net::Address;
 
 /// Where the configuration comes from. The flags and their variables beat the file.
 #[derive(Clone)]
@@ -50,7 +50,7 @@ pub struct Config {
     pub has_facts: bool,
     pub rules: Vec<Rule>,
     pub keys: Vec<Key>,
-    pub shapes: Shapes,
+
     file: Option<PathBuf>,
     /// The files that it was read from.
     pub files: Vec<PathBuf>,
@@ -134,7 +134,7 @@ impl Config {
             unused,
             rules: rules.into_iter().map(|(rule, _)| rule).collect(),
             keys: Key::read_all(&options.table("context")),
-            shapes: Shapes::new(limits.shape_cache_bytes),
+
             limits,
             file: sources.file.clone(),
             files: Vec::new(),

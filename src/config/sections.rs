@@ -1,14 +1,16 @@
 //! The tables of the configuration that hold plain settings.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use arelay_chain::Options;
 use arelay_chain::host::READ_ONLY_KEYS;
 
 use super::upstream::Upstream;
-use crate::connect::{Address, Finder, is_loopback, scram::Verifier, tls};
+use crate::net::tls::Acceptor;
+use crate::net::{Address, is_loopback};
+use crate::protocol::scram::Verifier;
 
 /// `[context.KEY]`.
 pub struct Key {
@@ -164,9 +166,7 @@ impl Page {
 
 /// `[tls]`.
 pub struct ClientTls {
-    pub config: Arc<rustls::ServerConfig>,
-    /// The hash of the certificate that SCRAM binds to, if its signature has one.
-    pub binding: Option<Vec<u8>>,
+    pub acceptor: Acceptor,
     pub required: bool,
 }
 
@@ -175,8 +175,8 @@ impl ClientTls {
         options.require(&["cert", "key"]);
         let (cert, key, required) =
             (options.file("cert"), options.file("key"), options.flag("required").unwrap_or(false));
-        let (config, binding) = tls::server_config(&cert?, &key?).map_err(|problem| options.fault("", problem)).ok()?;
-        Some(Self { config, binding, required })
+        let acceptor = Acceptor::new(&cert?, &key?).map_err(|problem| options.fault("", problem)).ok()?;
+        Some(Self { acceptor, required })
     }
 }
 
@@ -190,7 +190,6 @@ pub struct Auth {
     pub database: Option<String>,
     /// What the made-up salts of unknown users come from. It stays the same across restarts, as real ones do.
     pub secret: String,
-    pub finder: Finder,
 }
 
 pub enum Verifiers {
@@ -228,7 +227,7 @@ impl Auth {
             }
             _ => None,
         };
-        Self { verifiers, user, password, database, secret, finder: Finder::default() }
+        Self { verifiers, user, password, database, secret }
     }
 
     /// Has clients checked against the upstream's own login, unless they are checked here already. False if that has

@@ -1,8 +1,10 @@
-//! What the proxy has seen of its traffic, for the page and for traces.
+//! What the proxy has seen of its traffic, for metrics, the page and traces.
 //!
 //! It is given outlines and never a statement's text, so it cannot keep a value.
 
+mod faults;
 mod findings;
+mod metrics;
 mod repeats;
 mod spans;
 mod stats;
@@ -19,7 +21,9 @@ use foldhash::quality::RandomState;
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
+pub use self::faults::Faults;
 pub use self::findings::{Finding, Verdict, without_values};
+pub use self::metrics::{Metrics, histogram};
 pub use self::repeats::{Repeats, Within};
 pub use self::spans::{Parent, Span, Tracer};
 pub use self::stats::{Run, Stats};
@@ -53,6 +57,8 @@ pub struct Insight {
     hasher: RandomState,
     stats: Mutex<Stats>,
     tracer: Option<Tracer>,
+    faults: Faults,
+    metrics: Metrics,
 }
 
 fn summary(sql: &str) -> String {
@@ -82,7 +88,22 @@ fn summary(sql: &str) -> String {
 impl Insight {
     pub fn new(tracer: Option<Tracer>) -> Self {
         let outlines = Cache::with(1024, OUTLINE_BYTES, Bytes, RandomState::default(), DefaultLifecycle::default());
-        Self { outlines, hasher: RandomState::default(), stats: Mutex::default(), tracer }
+        Self {
+            outlines,
+            hasher: RandomState::default(),
+            stats: Mutex::default(),
+            tracer,
+            faults: Faults::default(),
+            metrics: Metrics::default(),
+        }
+    }
+
+    pub fn faults(&self) -> &Faults {
+        &self.faults
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
     }
 
     #[inline]

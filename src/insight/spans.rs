@@ -15,7 +15,7 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 
 use super::Outline;
-use crate::connect::{Address, Host};
+use crate::net::{Address, Host};
 
 pub struct Tracer {
     provider: SdkTracerProvider,
@@ -40,7 +40,8 @@ pub struct Span<'a> {
     pub host: Option<&'a Host>,
     pub error: Option<&'a str>,
     pub middlewares: &'a [Arc<str>],
-    pub pool_wait: Option<Duration>,
+    /// For a connection of the pool. None for a client that has its own.
+    pub connection_wait: Option<Duration>,
     pub is_hit: bool,
 }
 
@@ -128,7 +129,9 @@ impl Tracer {
             None => {}
         }
         span.set_attributes(statement.is_hit.then(|| KeyValue::new("arelay.cache.hit", true)));
-        span.set_attributes(statement.pool_wait.map(|wait| KeyValue::new("arelay.pool.wait", wait.as_secs_f64())));
+        span.set_attributes(
+            statement.connection_wait.map(|wait| KeyValue::new("arelay.pool.wait", wait.as_secs_f64())),
+        );
         // The message is left out, since it may repeat a value.
         if let Some(code) = statement.error {
             span.set_attributes(

@@ -5,22 +5,23 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use arelay_chain::host::{Catalog, SessionInfo};
 use arelay_chain::sqlstate;
 
-use super::stock::Grant;
-use super::{Backend, Pool, Reported, Values, calls, decoded, encoded, set_config, text};
-use crate::connect::Failure;
-use crate::connect::scram::Secret;
+use super::connections::Grant;
+use super::{Pool, PooledConnection};
+use crate::catalog::SharedSessionInfo;
 use crate::lock;
+use crate::protocol::scram::Secret;
+use crate::upstream::settings::{calls, decoded, encoded, set_config, text};
+use crate::upstream::{Failure, Reported, Values};
 
-const MOST_WELCOMES: usize = 256;
+const MOST_STATES: usize = 256;
 /// How long a login waits for one of the pool's connections, before it opens one more.
 const PATIENCE: Duration = Duration::from_millis(250);
 
 type Settings = Vec<(String, String)>;
 
-pub struct Login<'a> {
+pub struct Credentials<'a> {
     pub user: &'a str,
     pub database: &'a str,
     /// None if the server must trust it.
@@ -29,34 +30,29 @@ pub struct Login<'a> {
 }
 
 pub enum Admission {
-    Pooled(Arc<Pool>, Welcome),
+    Pooled(Arc<Pool>, LoginState),
     /// The pool has no password for it, or SET does not take its settings. The server judges a login of its own.
     Alone,
 }
 
 /// What a client starts with.
 #[derive(Clone)]
-pub struct Welcome {
+pub struct LoginState {
     pub values: Values,
     pub reported: Reported,
     pub server: Arc<[u8]>,
-    /// What the first session with these settings has read of them, so that the others need not.
-    pub facts: Arc<Mutex<Option<SharedFacts>>>,
+    pub session_info: SessionInfoCell,
 }
 
-#[derive(Clone)]
-pub struct SharedFacts {
-    pub facts: SessionInfo,
-    pub catalog: Arc<Catalog>,
-    /// The versions of the configuration and of the database's catalogs, and the pool's losses.
-    pub versions: [u64; 3],
-}
+/// What the first session with some settings has read of them, so that the others need not. With it are the pool's
+/// losses at that time.
+pub type SessionInfoCell = Arc<Mutex<Option<(SharedSessionInfo, u64)>>>;
 
 #[derive(Default)]
 pub struct Logins {
     known: Mutex<Known>,
     /// One login at a time asks the server.
-    turn: tokio::sync::Mutex<()>,
+    asking: tokio::sync::Mutex<()>,
     function_settings: Mutex<Option<FunctionSettings>>,
 }
 
@@ -65,20 +61,20 @@ pub struct Logins {
 struct FunctionSettings {
     names: Arc<[String]>,
     read: Instant,
-    doubts: u64,
+    schema_changes: u64,
 }
 
 #[derive(Default)]
 struct Known {
     /// The last that the server has accepted.
     secret: Option<Secret>,
-    /// When that was, with the proxy's doubts, the version of its configuration and the pool's losses.
+    /// When that was, with the count of schema changes, the version of the configuration and the pool's losses.
     accepted: Option<(Instant, [u64; 3])>,
-    welcomes: HashMap<Settings, Welcome>,
+    states: HashMap<Settings, LoginState>,
 }
 
 fn versions(pool: &Pool) -> [u64; 3] {
-    [pool.proxy().pools.doubts.load(Relaxed), pool.proxy().config_version(), pool.losses()]
+    [pool.pools().databases.schema_changes(), pool.pools().config().version, pool.losses()]
 }
 
 impl Logins {
@@ -87,39 +83,40 @@ impl Logins {
     }
 
     fn is_accepted(&self, pool: &Pool, secret: Option<&Secret>) -> bool {
-        let (known, lasts) = (lock(&self.known), pool.proxy().config().timeouts.catalog);
+        let (known, lasts) = (lock(&self.known), pool.pools().config().timeouts.catalog);
         known.secret.as_ref() == secret
             && known.accepted.is_some_and(|(at, then)| at.elapsed() < lasts && then == versions(pool))
     }
 
-    fn welcome(&self, secret: Option<&Secret>, settings: &Settings) -> Option<Welcome> {
+    fn state(&self, secret: Option<&Secret>, settings: &Settings) -> Option<LoginState> {
         let known = lock(&self.known);
-        known.welcomes.get(settings).filter(|_welcome| known.secret.as_ref() == secret).cloned()
+        if known.secret.as_ref() == secret { known.states.get(settings).cloned() } else { None }
     }
 
-    fn remember(&self, settings: Settings, welcome: Welcome) {
-        let welcomes = &mut lock(&self.known).welcomes;
-        if welcomes.len() >= MOST_WELCOMES {
-            welcomes.clear();
+    fn remember(&self, settings: Settings, state: LoginState) {
+        let states = &mut lock(&self.known).states;
+        if states.len() >= MOST_STATES {
+            states.clear();
         }
-        welcomes.insert(settings, welcome);
+        states.insert(settings, state);
     }
 }
 
 impl Pool {
     /// None if they must be read again.
     pub fn function_settings(&self) -> Option<Arc<[String]>> {
-        let FunctionSettings { names, read, doubts } = lock(&self.logins().function_settings).clone()?;
-        (read.elapsed() < self.proxy().config().timeouts.catalog && doubts == versions(self)[0]).then_some(names)
+        let FunctionSettings { names, read, schema_changes } = lock(&self.logins().function_settings).clone()?;
+        (read.elapsed() < self.pools().config().timeouts.catalog && schema_changes == versions(self)[0])
+            .then_some(names)
     }
 
     pub fn set_function_settings(&self, names: Arc<[String]>) {
         *lock(&self.logins().function_settings) =
-            Some(FunctionSettings { names, read: Instant::now(), doubts: versions(self)[0] });
+            Some(FunctionSettings { names, read: Instant::now(), schema_changes: versions(self)[0] });
     }
 }
 
-pub(super) async fn admit(pool: &Arc<Pool>, mut login: Login<'_>) -> Result<Admission, Failure> {
+pub(super) async fn admit(pool: &Arc<Pool>, mut login: Credentials<'_>) -> Result<Admission, Failure> {
     // Many clients differ in nothing else, and the server takes a plain one as it is.
     let is_plain = |value: &str| value.len() < 64 && value.bytes().all(|byte| matches!(byte, b' '..=b'~'));
     let name = login.settings.iter().rfind(|(name, _)| name == "application_name").map(|(_, value)| value.clone());
@@ -130,33 +127,33 @@ pub(super) async fn admit(pool: &Arc<Pool>, mut login: Login<'_>) -> Result<Admi
     pool.close_lost();
     let logins = pool.logins();
     let known =
-        || logins.is_accepted(pool, login.secret).then(|| logins.welcome(login.secret, &login.settings)).flatten();
-    let mut welcome = known();
-    if welcome.is_none() {
-        let _turn = logins.turn.lock().await;
-        welcome = match known() {
-            Some(welcome) => Some(welcome),
+        || logins.is_accepted(pool, login.secret).then(|| logins.state(login.secret, &login.settings)).flatten();
+    let mut state = known();
+    if state.is_none() {
+        let _asking = logins.asking.lock().await;
+        state = match known() {
+            Some(state) => Some(state),
             None => Box::pin(ask_server(pool, &login)).await?,
         };
     }
-    let Some(mut welcome) = welcome else {
-        pool.proxy().pools.unpooled.fetch_add(1, Relaxed);
+    let Some(mut state) = state else {
+        pool.pools().unpooled.fetch_add(1, Relaxed);
         return Ok(Admission::Alone);
     };
     if let Some(name) = name {
-        welcome.values.set("application_name", Some(name.as_bytes()));
-        welcome.reported.set(b"application_name", name.as_bytes());
+        state.values.set("application_name", Some(name.as_bytes()));
+        state.reported.set(b"application_name", name.as_bytes());
     }
-    Ok(Admission::Pooled(pool.clone(), welcome))
+    Ok(Admission::Pooled(pool.clone(), state))
 }
 
-async fn ask_server(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Option<Welcome>, Failure> {
+async fn ask_server(pool: &Arc<Pool>, login: &Credentials<'_>) -> Result<Option<LoginState>, Failure> {
     pool.follow_config();
-    let mut backend = match connect(pool, login).await {
-        Ok(backend) => backend,
+    let mut connection = match connect(pool, login).await {
+        Ok(connection) => connection,
         // The server is full, perhaps with the pool's own connections.
         Err(failure) if failure.code() == sqlstate::TOO_MANY_CONNECTIONS => {
-            return pool.logins().welcome(login.secret, &login.settings).map(Some).ok_or(failure);
+            return pool.logins().state(login.secret, &login.settings).map(Some).ok_or(failure);
         }
         Err(Failure::Refused(refusal)) if refusal.code == sqlstate::INVALID_PASSWORD && login.secret.is_none() => {
             static WARNED: AtomicBool = AtomicBool::new(false);
@@ -171,50 +168,50 @@ async fn ask_server(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Option<Welcom
         }
         Err(failure) => return Err(failure),
     };
-    let welcome = match try_settings(&mut backend, &login.settings).await {
-        Ok(welcome) => welcome,
+    let state = match try_settings(&mut connection, &login.settings).await {
+        Ok(state) => state,
         Err(failure) => {
             tracing::debug!(reason = ?failure.to_string(), "a client's settings cannot be given to a pooled connection");
-            backend.retire();
+            connection.retire();
             return Ok(None);
         }
     };
-    pool.logins().remember(login.settings.clone(), welcome.clone());
-    pool.give_back(backend, None);
-    Ok(Some(welcome))
+    pool.logins().remember(login.settings.clone(), state.clone());
+    pool.give_back(connection, None);
+    Ok(Some(state))
 }
 
 /// A new connection, unless the server has just accepted this login.
-async fn connect(pool: &Arc<Pool>, login: &Login<'_>) -> Result<Backend, Failure> {
+async fn connect(pool: &Arc<Pool>, login: &Credentials<'_>) -> Result<PooledConnection, Failure> {
     let (is_accepted, asked) = (pool.logins().is_accepted(pool, login.secret), Instant::now());
-    let [doubts, config, _] = versions(pool);
+    let [schema_changes, config, _] = versions(pool);
     let free = if is_accepted { None } else { pool.free_slot() };
     let grant = match free.map_or_else(|| pool.ask(None, None), |slot| Ok(Grant::Slot(slot))) {
         Ok(grant) => Some(grant),
-        Err(receiver) => crate::worker::timeout(PATIENCE, receiver).await.and_then(Result::ok),
+        Err(receiver) => crate::net::timeout(PATIENCE, receiver).await.and_then(Result::ok),
     };
     let slot = match grant {
-        Some(Grant::Backend(mut backend)) => {
-            if is_accepted && backend.is_alive() && backend.lift_timeouts().await.is_ok() {
-                return Ok(backend);
+        Some(Grant::Connection(mut connection)) => {
+            if is_accepted && connection.is_alive() && connection.lift_timeouts().await.is_ok() {
+                return Ok(connection);
             }
-            backend.close().await
+            connection.close().await
         }
         Some(Grant::Slot(slot)) => slot,
         None => pool.extra_slot(),
     };
-    let backend = pool.open(login.secret).await?.with(slot);
+    let connection = pool.open(login.secret).await?.with(slot);
     *lock(&pool.logins().known) = Known {
         secret: login.secret.cloned(),
-        accepted: Some((asked, [doubts, config, pool.losses()])),
-        welcomes: HashMap::new(),
+        accepted: Some((asked, [schema_changes, config, pool.losses()])),
+        states: HashMap::new(),
     };
-    Ok(backend)
+    Ok(connection)
 }
 
-/// Gives the backend the settings, and reads them back as the server spells them.
-async fn try_settings(backend: &mut Backend, settings: &Settings) -> Result<Welcome, Failure> {
-    let mut changes = backend.values().changes_to(&Values::default());
+/// Gives the connection the settings, and reads them back as the server spells them.
+async fn try_settings(connection: &mut PooledConnection, settings: &Settings) -> Result<LoginState, Failure> {
+    let mut changes = connection.values().changes_to(&Values::default());
     let is_role = |(name, _): &&(String, String)| name == "role";
     let ordered = settings.iter().filter(|setting| !is_role(setting)).chain(settings.iter().filter(is_role));
     changes.extend(ordered.map(|(name, value)| set_config(name, Some(value.as_bytes()), false)));
@@ -223,17 +220,17 @@ async fn try_settings(backend: &mut Backend, settings: &Settings) -> Result<Welc
         let read =
             |(name, _): &(String, String)| encoded(&format!("pg_catalog.current_setting({})", text(name.as_bytes())));
         let reads = settings.iter().map(read).collect::<Vec<_>>().join(", ");
-        let row = backend.ask(&format!("{}; SELECT {reads}", calls(&changes))).await?;
+        let row = connection.last_row(&format!("{}; SELECT {reads}", calls(&changes))).await?;
         for ((name, _), value) in settings.iter().zip(row) {
             values.set(name, Some(&decoded(&value.unwrap_or_default()).ok_or_else(Failure::unexpected)?));
         }
     }
     let custom: Vec<_> = settings.iter().map(|(name, _)| name.clone()).filter(|name| name.contains('.')).collect();
-    backend.set_values(&values, &custom);
-    Ok(Welcome {
+    connection.set_values(&values, &custom);
+    Ok(LoginState {
         values,
-        reported: backend.reported().clone(),
-        server: backend.server().clone(),
-        facts: Arc::default(),
+        reported: connection.reported().clone(),
+        server: connection.server().clone(),
+        session_info: Arc::default(),
     })
 }

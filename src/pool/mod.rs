@@ -1,33 +1,31 @@
 //! Server connections that clients share, a transaction at a time.
 //!
-//! A [`Pool`] has those of one user and database, and knows nothing of SQL. A [`Backend`] remembers what has been left
-//! on it, so that the session which gets it next can put that right.
+//! A [`Pool`] has those of one user and database, and knows nothing of statements. A [`PooledConnection`] remembers
+//! what has been left on it, so that whoever gets it next can put that right.
 
-mod backend;
+mod connection;
+mod connections;
 mod login;
 mod pins;
 mod queue;
-mod refuser;
-mod settings;
-mod shelf;
-mod stock;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use prometheus::{Histogram, HistogramOpts};
+use arc_swap::ArcSwap;
+use prometheus::Histogram;
 
-pub use self::backend::{Backend, Prelude};
-pub use self::login::{Admission, Login, SharedFacts, Welcome};
+pub use self::connection::{PooledConnection, Prelude};
+pub use self::connections::{CheckoutRequest, Pool};
+pub use self::login::{Admission, Credentials, LoginState, SessionInfoCell};
 pub use self::pins::{Pin, Pins, Reason};
-pub use self::refuser::refuser;
-pub use self::settings::{Reported, Values, calls, decoded, encoded, set_config, text};
-pub use self::shelf::{Shelf, Shelved};
-pub use self::stock::{Pool, Wish};
+use crate::catalog::Databases;
+use crate::config::Config;
+use crate::insight::histogram;
 use crate::lock;
-use crate::server::{BUCKETS, Proxy};
+use crate::upstream::{Connector, Failure};
 
 /// How often a pool ends the waits that are too long, and looks at its idle connections.
 const TICK: Duration = Duration::from_millis(100);
@@ -35,8 +33,8 @@ const TICK: Duration = Duration::from_millis(100);
 pub struct Pools {
     /// By user and database.
     all: Mutex<HashMap<(String, String), Arc<Pool>>>,
-    /// Grows with each statement that may have changed who can log in, or with what settings.
-    doubts: AtomicU64,
+    connector: ArcSwap<Connector>,
+    databases: Arc<Databases>,
     pins: Arc<Pins>,
     waits: Histogram,
     opened: AtomicU64,
@@ -46,7 +44,7 @@ pub struct Pools {
 
 /// Of all pools together.
 #[derive(Default)]
-pub struct Census {
+pub struct Counts {
     pub open: usize,
     pub idle: usize,
     pub waiting: usize,
@@ -55,28 +53,34 @@ pub struct Census {
     pub unpooled: u64,
 }
 
-impl Default for Pools {
-    fn default() -> Self {
-        let waits = HistogramOpts::new("pool_wait_seconds", "The waits of clients that found no connection free.");
-        Self {
+impl Pools {
+    pub fn new(connector: Arc<Connector>, databases: Arc<Databases>) -> Arc<Self> {
+        Arc::new(Self {
             all: Mutex::default(),
-            doubts: AtomicU64::default(),
+            connector: ArcSwap::new(connector),
+            databases,
             pins: Arc::default(),
-            waits: Histogram::with_opts(waits.buckets(BUCKETS.to_vec()))
-                .expect("the name and the buckets are constants"),
+            waits: histogram("pool_wait_seconds", "The waits of clients that found no connection free."),
             opened: AtomicU64::default(),
             timeouts: AtomicU64::default(),
             unpooled: AtomicU64::default(),
-        }
+        })
     }
-}
 
-impl Pools {
-    pub async fn admit(&self, proxy: &Arc<Proxy>, login: Login<'_>) -> Result<Admission, crate::connect::Failure> {
+    /// Each pool follows it when it next opens a connection, or within a tick.
+    pub fn reconfigure(&self, connector: Arc<Connector>) {
+        self.connector.store(connector);
+    }
+
+    fn config(&self) -> Arc<Config> {
+        self.connector.load().config().clone()
+    }
+
+    pub async fn admit(self: &Arc<Self>, login: Credentials<'_>) -> Result<Admission, Failure> {
         let key = (login.user.to_owned(), login.database.to_owned());
         let new = || {
-            let pool = Pool::new(proxy.clone(), login.user, login.database);
-            tokio::spawn(keep(proxy.clone(), key.clone(), Arc::downgrade(&pool)));
+            let pool = Pool::new(self.clone(), login.user, login.database);
+            tokio::spawn(keep(self.clone(), key.clone(), Arc::downgrade(&pool)));
             pool
         };
         let pool = lock(&self.all).entry(key.clone()).or_insert_with(new).clone();
@@ -100,15 +104,10 @@ impl Pools {
         lock(&self.all).values().cloned().collect()
     }
 
-    /// Has the server judge the next login.
-    pub fn doubt_logins(&self) {
-        self.doubts.fetch_add(1, Relaxed);
-    }
-
     /// For a statement that needs a database to itself.
     pub fn close_idle(&self) {
         for pool in self.each() {
-            pool.close_idle(|_backend| true);
+            pool.close_idle(|_connection| true);
         }
     }
 
@@ -120,24 +119,24 @@ impl Pools {
         &self.waits
     }
 
-    pub fn census(&self) -> Census {
-        let mut census = Census {
+    pub fn counts(&self) -> Counts {
+        let mut counts = Counts {
             opened: self.opened.load(Relaxed),
             timeouts: self.timeouts.load(Relaxed),
             unpooled: self.unpooled.load(Relaxed),
-            ..Census::default()
+            ..Counts::default()
         };
         for pool in self.each() {
-            pool.count(&mut census);
+            pool.count(&mut counts);
         }
-        census
+        counts
     }
 }
 
 /// Runs for as long as its pool is there.
-async fn keep(proxy: Arc<Proxy>, key: (String, String), pool: Weak<Pool>) {
+async fn keep(pools: Arc<Pools>, key: (String, String), pool: Weak<Pool>) {
     while pool.upgrade().map(|pool| pool.tick()).is_some() {
-        proxy.pools.remove_if_unused(&key);
-        crate::worker::sleep(TICK).await;
+        pools.remove_if_unused(&key);
+        crate::net::sleep(TICK).await;
     }
 }

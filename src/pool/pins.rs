@@ -47,25 +47,25 @@ pub struct Pinned {
 
 #[derive(Default)]
 pub struct Pins {
-    /// By session.
     all: Mutex<HashMap<u64, Pinned>>,
+    next: AtomicU64,
     totals: [AtomicU64; Reason::ALL.len()],
 }
 
 /// A client's entry, until it is dropped.
 pub struct Pin {
     pins: Arc<Pins>,
-    session: u64,
+    id: u64,
     reason: Reason,
 }
 
 impl Pins {
-    /// The session must have no other.
-    pub fn add(self: &Arc<Self>, session: u64, reason: Reason, client: String) -> Pin {
+    pub fn add(self: &Arc<Self>, reason: Reason, client: String) -> Pin {
+        let id = self.next.fetch_add(1, Relaxed);
         tracing::debug!(client, reason = reason.name(), "a client keeps its connection");
         self.totals[reason as usize].fetch_add(1, Relaxed);
-        lock(&self.all).insert(session, Pinned { reason, client, since: Instant::now() });
-        Pin { pins: self.clone(), session, reason }
+        lock(&self.all).insert(id, Pinned { reason, client, since: Instant::now() });
+        Pin { pins: self.clone(), id, reason }
     }
 
     pub fn all(&self) -> Vec<Pinned> {
@@ -85,6 +85,6 @@ impl Pin {
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        lock(&self.pins.all).remove(&self.session);
+        lock(&self.pins.all).remove(&self.id);
     }
 }

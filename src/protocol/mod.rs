@@ -3,10 +3,11 @@
 //! pgwire's types hold text as UTF-8. Messages with SQL, names or values are in the client's encoding, so those are
 //! read and written here as bytes.
 
-pub mod backend;
 pub mod copy_data;
 pub mod encoding;
-pub mod frontend;
+pub mod reply;
+pub mod request;
+pub mod scram;
 pub mod startup;
 
 use bytes::{BufMut, BytesMut};

@@ -1,13 +1,19 @@
 //! The first message of a connection, which has no type.
 
 use bytes::BufMut;
+use pgwire::messages::startup::{GssEncRequest, SslRequest};
 
 use super::{Reader, put_text};
 
 /// The server's own limit.
 pub const LONGEST_STARTUP: usize = 10_000;
 
-pub const SSL_REQUEST: &[u8] = &[0, 0, 0, 8, 4, 210, 22, 47];
+/// These stand in the place of a protocol's version.
+const CANCEL_CODE: u32 = 80877102;
+const SSL_CODE: u32 = SslRequest::BODY_MAGIC_NUMBER as u32;
+const GSS_CODE: u32 = GssEncRequest::BODY_MAGIC_NUMBER as u32;
+
+pub const SSL_REQUEST: [u8; 8] = (8 << 32 | SSL_CODE as u64).to_be_bytes();
 
 #[derive(Debug)]
 pub enum First {
@@ -29,9 +35,9 @@ impl First {
     pub fn decode(body: &[u8]) -> Option<Self> {
         let mut reader = Reader(body);
         match reader.u32()? {
-            80877102 => Some(Self::Cancel(reader.0.to_vec())),
-            80877103 => reader.end(Self::Ssl),
-            80877104 => reader.end(Self::GssEncryption),
+            CANCEL_CODE => Some(Self::Cancel(reader.0.to_vec())),
+            SSL_CODE => reader.end(Self::Ssl),
+            GSS_CODE => reader.end(Self::GssEncryption),
             version if version >> 16 == 3 => {
                 let mut parameters = Vec::new();
                 while let name @ [_, ..] = reader.text()? {
@@ -45,7 +51,7 @@ impl First {
 }
 
 pub fn cancel_request(key: &[u8]) -> Vec<u8> {
-    [&(key.len() as u32 + 8).to_be_bytes(), &80877102_u32.to_be_bytes(), key].concat()
+    [&(key.len() as u32 + 8).to_be_bytes(), &CANCEL_CODE.to_be_bytes(), key].concat()
 }
 
 /// The server keeps this many bytes of a name.
@@ -160,7 +166,9 @@ impl Startup {
                 } else {
                     word.strip_prefix(b"-c").or(word.strip_prefix(b"--"))?.to_vec()
                 };
-                pair.contains(&b'=').then_some(())?;
+                if !pair.contains(&b'=') {
+                    return None;
+                }
             }
         }
         let mut settings = self.clone().take_settings();

@@ -8,8 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::BytesMut;
 
-use super::wire::Wire;
-use crate::connect::Stream;
+use crate::net::{Stream, Wire};
 use crate::protocol;
 
 pub struct Client {

@@ -8,11 +8,11 @@ use arelay_arel::{Lexer, Strings};
 use arelay_chain::Source;
 use arelay_chain::host::{Plan, Rendering};
 
-use super::expect::Expect;
-use super::sent_text::{Part, SentText};
-use super::server::ServerConnection;
-use super::wire::KEPT;
-use crate::protocol::frontend;
+use super::note::Expect;
+use super::note::Note;
+use crate::net::KEPT;
+use crate::protocol::request;
+use crate::upstream::{Part, Pipeline, SentText};
 
 #[derive(Default)]
 pub struct SimpleQuery {
@@ -167,7 +167,7 @@ impl SimpleQuery {
     /// Keeps the last statement's CommandComplete from the client until the proxy has done its part.
     pub fn hold_last(&mut self) {
         if let Some(last) = self.expects.last_mut() {
-            last.follow_up().is_held = true;
+            last.note.follow_up().is_held = true;
         }
     }
 
@@ -179,14 +179,14 @@ impl SimpleQuery {
     }
 
     /// Sends the waiting statements as one Query. Returns the text to explain errors by, if it is not the client's.
-    pub fn send(&mut self, server: &mut ServerConnection) -> Option<Arc<SentText>> {
+    pub fn send(&mut self, server: &mut Pipeline<Note>) -> Option<Arc<SentText>> {
         // The server would have read the whole text by the rules that held at its start.
         if server.text_rules().strings() != self.strings {
             self.text = with_escaped_strings(&self.text, self.strings);
             self.parts.clear();
         }
         let bytes = server.encoding().encode_lossy(&self.text);
-        frontend::query(server.output(), &bytes);
+        request::query(server.output(), &bytes);
         for expect in self.expects.drain(..) {
             server.expect(expect);
         }
@@ -232,19 +232,18 @@ impl SimpleQuery {
 
     /// Whether it has failed, or is about to with a refusal.
     pub fn is_failing(&self) -> bool {
-        self.has_failed || self.expects.iter().any(|expect| expect.refusal().is_some())
+        self.has_failed || self.expects.iter().any(|expect| expect.note.refusal().is_some())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::connect::Address;
-    use crate::session::expect::{Kind, To};
+    use crate::upstream::{Kind, To};
 
     #[test]
     fn a_later_part_reads_as_it_would_have_at_the_start() {
-        let mut server = ServerConnection::new(Box::new(tokio::io::empty()), Address::Unix("".into()).into());
+        let mut server = Pipeline::without_socket();
         let mut query = SimpleQuery::default();
         query.start("SET standard_conforming_strings = off; SELECT '\\' -- a".into(), Strings::Standard);
         server.text_rules_mut().on_setting(b"standard_conforming_strings", "off");

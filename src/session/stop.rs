@@ -1,8 +1,10 @@
+//! The ways in which handling a message can end early.
+
 use std::sync::Arc;
 
 use arelay_chain::{Refusal, sqlstate};
 
-use crate::protocol::backend::ErrorResponse;
+use crate::protocol::reply::{self, ErrorResponse};
 
 pub type Flow<T = ()> = Result<T, Stop>;
 
@@ -25,9 +27,19 @@ impl From<Refusal> for Stop {
     }
 }
 
+impl From<ErrorResponse> for Stop {
+    fn from(error: ErrorResponse) -> Self {
+        Self::Failed(error)
+    }
+}
+
 impl Stop {
     pub fn fatal(code: &'static str, message: impl Into<String>) -> Self {
         Self::End(Some(Box::new(Refusal::new(code, message))))
+    }
+
+    pub fn in_failed_transaction() -> Self {
+        Refusal::new(sqlstate::IN_FAILED_SQL_TRANSACTION, "current transaction is aborted").into()
     }
 
     pub fn malformed() -> Self {
@@ -35,7 +47,7 @@ impl Stop {
     }
 
     pub fn out_of_step() -> Self {
-        Self::fatal(sqlstate::PROTOCOL_VIOLATION, "the server sent a message that was not expected")
+        Self::fatal(sqlstate::PROTOCOL_VIOLATION, reply::UNEXPECTED)
     }
 
     /// Marks the parser's refusal of `text` as one that the server should word.

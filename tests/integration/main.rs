@@ -1,46 +1,19 @@
-//! Tests against real servers, which they start themselves on loopback.
+//! Tests against real servers, which they start themselves on loopback. The folders are those of the product.
+//!
+//! A test that cannot run in some setting says so with `cfg_attr` and `ignore`. build.rs has the settings.
 
 mod support;
 
-mod adoption;
-mod applications;
-mod associations;
-mod builder;
-mod builtins;
-mod cache;
+mod accept;
+mod admin;
+mod arel;
 mod catalog;
-mod certificates;
+mod chain;
 mod commands;
-mod context;
-mod cookbook;
-mod copy_fill;
-mod corpus;
-mod differential;
-mod failover;
-mod faults;
-mod generator;
-mod keys;
-mod leaks;
-mod lists;
-mod lost_writes;
-mod migrations;
-mod mistakes;
-mod operations;
-mod oracles;
-mod page;
-mod policies;
+mod drivers;
+mod middleware;
 mod pool;
-mod printing;
-mod protocol;
-mod renames;
-mod scripts;
-mod search_path;
-mod security;
-mod shapes;
-mod stamps;
-mod tools;
-mod traces;
-mod upserts;
+mod session;
+mod smoke;
+mod structure;
 mod upstream;
-mod valid_sql;
-mod write_words;

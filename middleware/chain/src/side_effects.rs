@@ -1,4 +1,4 @@
-//! What a statement may leave on its backend, which a pool must know before it gives that to another client.
+//! What a statement may leave on its connection, which a pool must know before it gives that to another client.
 
 use arelay_arel::{Kind, Lexer, Names, Relation, Role, Schema, Statement, TableName, TableUse, TokenKind, lists};
 
@@ -19,7 +19,7 @@ bitflags::bitflags! {
         const STATEMENTS = 1 << 5;
         /// The values of `currval` and `lastval`.
         const SEQUENCES = 1 << 6;
-        /// Something that only a new backend is free of.
+        /// Something that only a new connection is free of.
         const LASTING = 1 << 7;
         /// It reads what another client may have left.
         const READS_SETTINGS = 1 << 8;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use self::keywords::Keywords;
 pub use self::keywords::without_password;
 pub use self::tls::{ServerTls, SslMode};
-use crate::connect::{Address, Health, Host, Tuning};
+use crate::net::{Address, Host, Tuning};
 
 /// `target_session_attrs`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -53,7 +53,7 @@ pub struct Upstream {
     pub hosts: Vec<Host>,
     pub shuffles: bool,
     pub target: Target,
-    pub health: Health,
+
     pub tls: ServerTls,
     pub binding: Binding,
     /// The kinds of authentication that the server may ask for.
@@ -75,7 +75,7 @@ impl Default for Upstream {
             hosts: vec![Address::Tcp("127.0.0.1".to_owned(), 5432).into()],
             shuffles: false,
             target: Target::Any,
-            health: Health::default(),
+
             tls: ServerTls::default(),
             binding: Binding::Prefer,
             methods: METHODS.to_vec(),
@@ -116,7 +116,7 @@ impl Upstream {
             hosts,
             shuffles: keywords.choice("load_balance_hosts", &[("disable", false), ("random", true)])?.unwrap_or(false),
             target: keywords.choice("target_session_attrs", &TARGETS)?.unwrap_or_default(),
-            health: Health::default(),
+
             tls,
             binding,
             methods: keywords.get("require_auth").map_or(Ok(METHODS.to_vec()), methods)?,

@@ -1,4 +1,4 @@
-//! TLS to the server. It uses OpenSSL as libpq does, so the same certificates are accepted and refused.
+//! What a connection string says of TLS to the server, with libpq's meanings.
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -6,12 +6,13 @@ use std::sync::OnceLock;
 use arelay_chain::read_text;
 use openssl::error::ErrorStack;
 use openssl::pkey::PKey;
-use openssl::ssl::{self, SslContext, SslContextBuilder, SslFiletype, SslMethod, SslVerifyMode, SslVersion};
+use openssl::ssl::{SslContext, SslContextBuilder, SslFiletype, SslMethod, SslVerifyMode, SslVersion};
 use openssl::x509::X509;
 use openssl::x509::store::X509Lookup;
 use openssl::x509::verify::X509VerifyFlags;
 
 use super::keywords::Keywords;
+use crate::net::tls;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SslMode {
@@ -119,15 +120,10 @@ impl ServerTls {
 
     fn builder(&self) -> Result<SslContextBuilder, ErrorStack> {
         let mut builder = SslContext::builder(SslMethod::tls_client())?;
-        builder.set_mode(
-            ssl::SslMode::ACCEPT_MOVING_WRITE_BUFFER
-                | ssl::SslMode::ENABLE_PARTIAL_WRITE
-                | ssl::SslMode::RELEASE_BUFFERS,
-        );
-        builder.set_read_ahead(true);
+        tls::configure(&mut builder)?;
         builder.set_min_proto_version(self.versions[0].or(Some(SslVersion::TLS1_2)))?;
         builder.set_max_proto_version(self.versions[1])?;
-        builder.set_alpn_protos(b"\x0apostgresql")?;
+
         Ok(builder)
     }
 
@@ -171,10 +167,13 @@ fn identity(keywords: &Keywords, folder: &Path) -> Result<Option<[PathBuf; 2]>, 
 
 /// None is the system's roots.
 fn trust(builder: &mut SslContextBuilder, root: Option<&Path>) -> Result<(), String> {
-    let system =
-        || rustls_native_certs::load_native_certs().certs.iter().filter_map(|der| X509::from_der(der).ok()).collect();
-    for certificate in root.map_or_else(|| Ok(system()), certificates)? {
-        builder.cert_store_mut().add_cert(certificate).map_err(failed)?;
+    match root {
+        None => builder.set_default_verify_paths().map_err(failed)?,
+        Some(root) => {
+            for certificate in certificates(root)? {
+                builder.cert_store_mut().add_cert(certificate).map_err(failed)?;
+            }
+        }
     }
     builder.set_verify(SslVerifyMode::PEER);
     Ok(())

@@ -9,24 +9,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arelay_arel::Strings;
-use arelay_chain::host::{
-    Catalog, Flaw, Plan, Request, Scan, SchemaChange, SessionInfo, Standing, Unread, View, Wanted,
-};
+use arelay_chain::host::{Flaw, Plan, Request, Scan, SchemaChange, Shapes, Standing, Unread, View, Wanted};
 use arelay_chain::{Chain, Link, Refusal, Rows, Source};
 
 pub use self::substitute::{Shown, Substitute, shown_setting};
-use super::state::Scope;
-use super::wire::{CHUNK, KEPT};
-use crate::catalog::{self, Database, Lookup};
+use super::state::{Pairs, Scope, SessionState};
+use super::statements::Run;
+use crate::catalog::{self, Database, Lookup, SharedSessionInfo};
+use crate::net::{CHUNK, KEPT};
 
 pub struct Planner {
+    shapes: Arc<Shapes>,
     database: Arc<Database>,
     view: View,
     /// The database's version when the view last looked.
     database_version: u64,
     /// What the open transaction has changed.
     schema_change: SchemaChange,
-    has_changed_facts: bool,
+    has_changed_session_info: bool,
     version: u64,
     /// Buffers, so that a known shape needs no allocation.
     scan: Scan,
@@ -38,6 +38,21 @@ pub enum Planning {
     Wants(Wanted),
 }
 
+/// A statement's plan, and what it was made under.
+pub struct Planned {
+    pub plan: Arc<Plan>,
+    pub chain: Chain,
+    pub comment: Pairs,
+    pub substitute: Option<Substitute>,
+}
+
+impl Planned {
+    /// `sql` is what the server gets.
+    pub fn run<'a>(&'a self, source: Source<'a>, sql: &'a str) -> Run<'a> {
+        Run { source, sql, plan: &self.plan, chain: &self.chain, comment: &self.comment, is_by_execute: false }
+    }
+}
+
 /// Runs work whose time grows with the length of `sql`. For a long text, other sessions go on meanwhile.
 #[inline]
 pub fn in_proportion<T>(sql: &str, work: impl FnOnce() -> T) -> T {
@@ -45,21 +60,29 @@ pub fn in_proportion<T>(sql: &str, work: impl FnOnce() -> T) -> T {
 }
 
 impl Planner {
-    pub fn new(database: Arc<Database>) -> Self {
+    pub fn new(shapes: Arc<Shapes>, database: Arc<Database>) -> Self {
         Self {
+            shapes,
             database_version: database.version(),
             database,
             view: View::inspecting(),
             schema_change: SchemaChange::None,
-            has_changed_facts: false,
+            has_changed_session_info: false,
             version: 0,
             scan: Scan::default(),
             key: Vec::new(),
         }
     }
 
-    pub fn version(&self) -> u64 {
-        self.version
+    /// Grows whenever anything that a plan depends on may have changed.
+    #[inline]
+    pub fn version(&self, state: &SessionState) -> u64 {
+        self.version + state.version()
+    }
+
+    /// Those of a new configuration.
+    pub fn use_shapes(&mut self, shapes: Arc<Shapes>) {
+        self.shapes = shapes;
     }
 
     pub fn view(&self) -> &View {
@@ -110,7 +133,7 @@ impl Planner {
         self.view.keep_steps(config.page.is_some());
         let request =
             Request { source, chain, values: scope, view: Some(&self.view), widths, limits: config.limits.statement };
-        let plan = match config.shapes.plan(&request, &mut self.key) {
+        let plan = match self.shapes.plan(&request, &mut self.key) {
             Ok(plan) => plan,
             Err(wanted) => return Ok(Planning::Wants(wanted)),
         };
@@ -128,18 +151,16 @@ impl Planner {
 
 /// The catalog.
 impl Planner {
-    /// Takes note of what other sessions have learned. True if the facts are forgotten for that.
+    /// Takes note of what other sessions have learned. True if the session info must be forgotten for that.
     #[inline]
     pub fn catch_up(&mut self) -> bool {
         let version = self.database.version();
         if version != self.database_version {
             self.database_version = version;
             self.view.restart_own(self.view.shares_nothing());
-        } else if !self.view.catch_up() {
-            return false;
+            return true;
         }
-        self.forget_session_info();
-        true
+        self.view.catch_up()
     }
 
     /// For the statement at hand, no DDL that is older than `delay` may go unseen.
@@ -162,22 +183,21 @@ impl Planner {
         self.view.report_side_effects();
     }
 
-    /// Its facts, if they hold for any session with the same role and settings.
-    pub fn plain_session_info(&self) -> Option<(SessionInfo, Arc<Catalog>)> {
-        Some((self.view.plain_session_info()?.clone(), self.view.shared.clone()))
+    fn versions(&self, state: &SessionState) -> [u64; 2] {
+        [state.config().version, self.database_version]
     }
 
-    pub fn adopt_facts(&mut self, facts: SessionInfo, catalog: Arc<Catalog>) {
-        self.view.use_catalog(catalog);
-        self.view.set_session_info(facts);
+    /// Its session info, if that holds for any session with the same role and settings.
+    pub fn session_info_to_share(&self, state: &SessionState) -> Option<SharedSessionInfo> {
+        let info = self.view.plain_session_info()?.clone();
+        Some(SharedSessionInfo { info, catalog: self.view.shared.clone(), versions: self.versions(state) })
     }
 
-    pub fn catalogs_version(&self) -> u64 {
-        self.database_version
-    }
-
-    pub fn has_shared_schema_change(&self) -> bool {
-        self.schema_change == SchemaChange::Shared
+    pub fn adopt_session_info(&mut self, shared: SharedSessionInfo, state: &SessionState) {
+        if shared.versions == self.versions(state) {
+            self.view.use_catalog(shared.catalog);
+            self.view.set_session_info(shared.info);
+        }
     }
 
     pub fn make_room(&self) {
@@ -186,7 +206,9 @@ impl Planner {
         }
     }
 
-    pub fn forget_session_info(&mut self) {
+    /// The participants' queries go with it, since they were made for what held.
+    pub fn forget_session_info(&mut self, state: &mut SessionState) {
+        state.participants_mut().drop_queries();
         self.view.forget_session_info();
         self.version += 1;
     }
@@ -213,13 +235,13 @@ impl Planner {
 
 /// What the session's own transaction does to the catalog.
 impl Planner {
-    pub fn has_changed_facts(&self) -> bool {
-        self.has_changed_facts
+    pub fn has_changed_session_info(&self) -> bool {
+        self.has_changed_session_info
     }
 
-    /// The facts have been forgotten for a statement that a rollback would undo.
-    pub fn assume_changed_facts(&mut self) {
-        self.has_changed_facts = true;
+    /// The session info has been forgotten for a statement that a rollback would undo.
+    pub fn assume_changed_session_info(&mut self) {
+        self.has_changed_session_info = true;
     }
 
     pub fn assume_schema_change(&mut self, change: SchemaChange) {
@@ -242,7 +264,7 @@ impl Planner {
     /// The transaction may have committed, so other sessions must see its DDL.
     pub fn publish_schema_change(&self) {
         if self.schema_change == SchemaChange::Shared {
-            self.database.invalidate();
+            self.database.note_schema_change();
         }
     }
 
@@ -253,7 +275,7 @@ impl Planner {
             self.schema_change = SchemaChange::None;
             self.version += 1;
         }
-        self.has_changed_facts = false;
+        self.has_changed_session_info = false;
         self.view.end_transaction();
     }
 }
@@ -262,8 +284,14 @@ impl Planner {
 mod tests {
     use arelay_arel::SearchPath;
 
+    use arelay_chain::host::SessionInfo;
+
     use super::*;
     use crate::session::state::tests::state;
+
+    fn planner_on(database: Arc<Database>) -> Planner {
+        Planner::new(Arc::new(Shapes::new(1 << 20)), database)
+    }
 
     fn plan(planner: &mut Planner, config: &str, sql: &str) -> Planning {
         let mut state = state(config);
@@ -274,7 +302,7 @@ mod tests {
 
     #[test]
     fn it_names_the_tables_that_it_lacks() {
-        let mut planner = Planner::new(Arc::default());
+        let mut planner = planner_on(Arc::default());
         let Planning::Wants(wanted) = plan(&mut planner, "chain = ['soft_delete']", "SELECT * FROM posts") else {
             panic!("it planned without a catalog");
         };
@@ -284,7 +312,7 @@ mod tests {
     #[test]
     fn it_answers_for_the_context_itself() {
         let config = "chain = []\ncontext.region.default = 'north'";
-        let Planning::Done { substitute, .. } = plan(&mut Planner::new(Arc::default()), config, "SHOW arelay.region")
+        let Planning::Done { substitute, .. } = plan(&mut planner_on(Arc::default()), config, "SHOW arelay.region")
         else {
             panic!("it wants a catalog");
         };
@@ -294,7 +322,7 @@ mod tests {
     #[test]
     fn ddl_reaches_other_sessions_when_it_is_published() {
         let database = Arc::<Database>::default();
-        let (mut mine, mut theirs) = (Planner::new(database.clone()), Planner::new(database.clone()));
+        let (mut mine, mut theirs) = (planner_on(database.clone()), planner_on(database.clone()));
         theirs.view.use_catalog(database.catalog_of("a server"));
         theirs.view.set_session_info(SessionInfo::new(SearchPath::new(Vec::new()), Vec::new()));
         mine.assume_schema_change(SchemaChange::Shared);

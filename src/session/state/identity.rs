@@ -27,8 +27,7 @@ pub struct Identity {
     options: Pairs,
     ruled: Result<Chain, Refusal>,
     fixed: Pairs,
-    /// As the configuration said at its login.
-    is_pooled: bool,
+
     /// The keys that the session has set at some time. As at the server, SHOW knows those from then on.
     seen: Vec<Arc<str>>,
     /// The chains that the last few expressions gave.
@@ -54,7 +53,6 @@ impl Identity {
         let (user, database) = (clipped(user).to_owned(), clipped(database).to_owned());
         let (ruled, fixed) = config.apply_rules(&user, &database, &named);
         Self {
-            is_pooled: config.pools([&user, &database, &named]),
             config,
             user,
             database,
@@ -77,8 +75,9 @@ impl Identity {
         &self.database
     }
 
-    pub fn is_pooled(&self) -> bool {
-        self.is_pooled
+    /// What rules are matched against.
+    pub fn names(&self) -> [&str; 3] {
+        [&self.user, &self.database, &self.first_application_name]
     }
 
     /// For the log and the page.

@@ -7,6 +7,7 @@ use arelay_chain::host::{Assignment, SchemaChange};
 use arelay_chain::{Operand, Parameter, Refusal};
 
 use super::{CHAIN, Change, SessionState};
+use crate::backend::Assigned;
 use crate::session::statements::Run;
 use crate::session::watch::Capture;
 
@@ -16,23 +17,12 @@ pub struct Intent {
     pub changes: Vec<Change>,
     pub captures: Vec<Capture>,
     /// It may change the search path, or a middleware's fact.
-    pub changes_facts: bool,
+    pub changes_session_info: bool,
     /// It may change how the server reads SQL.
     pub changes_text_rules: bool,
     /// It may undo earlier statements, as a commit that fails does too.
     pub undoes: bool,
     pub assigned: Vec<Assigned>,
-}
-
-/// A setting that a statement names.
-pub struct Assigned {
-    /// In lower case.
-    pub name: String,
-    /// False also where that is not known.
-    pub is_local: bool,
-    pub is_reset: bool,
-    /// Whether it happens if the statement succeeds.
-    pub is_certain: bool,
 }
 
 /// What the proxy knows of an argument of SET or `set_config`.
@@ -87,7 +77,7 @@ impl Intent {
     pub fn of(run: Run, parameters: Option<&[Parameter]>, state: &SessionState) -> Result<Self, Refusal> {
         let effects = &run.plan.effects;
         let mut intent = Self {
-            changes_facts: effects.opaque,
+            changes_session_info: effects.opaque,
             changes_text_rules: effects.opaque || run.chain.is_strict(),
             ..Self::default()
         };
@@ -117,7 +107,7 @@ impl Intent {
             .changes
             .iter()
             .any(|change| matches!(change, Change::Commit { .. } | Change::Rollback { .. } | Change::RollbackTo(_)));
-        self.changes_facts |= resets || effects.schema != SchemaChange::None;
+        self.changes_session_info |= resets || effects.schema != SchemaChange::None;
         self.changes_text_rules |= resets || self.undoes;
         for assignment in &effects.assignments {
             self.add_assignment(assignment, run, parameters, state)?;
@@ -135,14 +125,12 @@ impl Intent {
         let text = |operand: &Operand| argument(operand, run, parameters, state).known();
         let name = text(&assignment.name).ok_or_else(cannot_follow)?.unwrap_or_default().to_ascii_lowercase();
         self.add_setting(&name, state);
-        if state.identity().is_pooled() {
-            self.assigned.push(Assigned {
-                name: name.clone(),
-                is_local: assignment.local.as_ref().and_then(text).flatten().is_some_and(|flag| is_true(&flag)),
-                is_reset: assignment.value.as_ref().and_then(text) == Some(None),
-                is_certain: assignment.once,
-            });
-        }
+        self.assigned.push(Assigned {
+            name: name.clone(),
+            is_local: assignment.local.as_ref().and_then(text).flatten().is_some_and(|flag| is_true(&flag)),
+            is_reset: assignment.value.as_ref().and_then(text) == Some(None),
+            is_certain: assignment.once,
+        });
         let Some(key) = state.config().key_of(&name) else { return Ok(()) };
         let local = assignment.local.as_ref().and_then(text).ok_or_else(cannot_follow)?;
         let local = local.is_some_and(|flag| is_true(&flag));
@@ -169,7 +157,7 @@ impl Intent {
     /// Notes what a change to one of the server's own settings means for the proxy.
     fn add_setting(&mut self, name: &str, state: &SessionState) {
         match name {
-            "search_path" | "role" | "session_authorization" => self.changes_facts = true,
+            "search_path" | "role" | "session_authorization" => self.changes_session_info = true,
             "client_encoding" | "standard_conforming_strings" => self.changes_text_rules = true,
             _ if name.contains("transaction") || name == "session characteristics" => {
                 self.changes.push(Change::Isolate);
@@ -177,7 +165,7 @@ impl Intent {
             _ => {}
         }
         let may_be_in_a_fact = !name.contains('.') && !name.starts_with("transaction") && name != "application_name";
-        self.changes_facts |= state.config().has_facts && may_be_in_a_fact;
+        self.changes_session_info |= state.config().has_facts && may_be_in_a_fact;
     }
 }
 

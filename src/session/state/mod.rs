@@ -12,11 +12,11 @@ mod settings;
 use std::sync::Arc;
 
 use arelay_chain::host::{Plan, RowCap, View};
-use arelay_chain::{Chain, Execution, Parameter, Progress, Refusal};
+use arelay_chain::{Chain, Execution, OwnQuery, Parameter, Progress, Refusal};
 
 use self::caps::Caps;
 pub use self::identity::{CHAIN, Identity, Pairs, Scope};
-pub use self::intent::{Assigned, Intent};
+pub use self::intent::Intent;
 pub use self::participants::Participants;
 pub use self::settings::{Change, Settings};
 use super::statements::Run;
@@ -171,6 +171,16 @@ impl SessionState {
         &mut self.participants
     }
 
+    /// The queries whose rows would forbid the commit, each with its refusal. A failed transaction commits nothing.
+    pub fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
+        if self.assumed.has_failed() { Vec::new() } else { self.participants.objections() }
+    }
+
+    /// Gives the participants their word.
+    pub fn before_commit(&self) -> Result<(), Refusal> {
+        if self.assumed.has_failed() { Ok(()) } else { self.participants.before_commit() }
+    }
+
     /// Notes that a statement has ended, with `rows` in all. Gives the cap that it has reached, if any.
     pub fn reached_cap(&mut self, plan: &Plan, rows: u64) -> Option<Arc<RowCap>> {
         self.caps.completed(plan, rows)
@@ -223,6 +233,7 @@ pub mod tests {
 
     use super::*;
     use crate::config::Sources;
+    use crate::protocol::reply::status;
 
     pub fn state(config: &str) -> SessionState {
         let sources = Sources { file: None, listen: None, upstream: None, registry: arelay_builtin::registry() };
@@ -239,7 +250,7 @@ pub mod tests {
         let mut state = state("chain = []");
         state.assume(&set("1"));
         state.confirm(&set("1"));
-        state.on_ready(b'I', empty());
+        state.on_ready(status::IDLE, empty());
         state.settle();
         assert!(!state.is_provisional());
 
@@ -249,7 +260,7 @@ pub mod tests {
         assert_eq!(state.scope(&[]).raw("tenant_id"), Some("2"));
         state.confirm(&set("2"));
         state.fail(empty());
-        state.on_ready(b'I', empty());
+        state.on_ready(status::IDLE, empty());
         assert_eq!(state.scope(&[]).raw("tenant_id"), Some("1"));
     }
 
@@ -259,7 +270,7 @@ pub mod tests {
         state.assume(&set("1"));
         state.assume(&set("2"));
         state.fail([set("2")].iter());
-        state.on_ready(b'I', [set("2")].iter());
+        state.on_ready(status::IDLE, [set("2")].iter());
         assert_eq!(state.scope(&[]).raw("tenant_id"), Some("2"));
         assert_eq!(state.confirmed().get("tenant_id"), None);
     }

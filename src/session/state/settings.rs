@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use arelay_chain::{Refusal, sqlstate};
 
+use crate::protocol::reply::status;
+
 type Map = Arc<BTreeMap<Arc<str>, Arc<str>>>;
 
 /// What a successful statement does to the settings.
@@ -208,7 +210,7 @@ impl Settings {
 
     /// Follows the status in a ReadyForQuery, and says whether that changed anything.
     pub fn observe(&mut self, status: u8) -> bool {
-        let (is_in_block, has_failed) = (status != b'I', status == b'E');
+        let (is_in_block, has_failed) = (status != status::IDLE, status == status::FAILED);
         let differs = (self.is_in_block(), self.has_failed) != (is_in_block, has_failed);
         if is_in_block {
             self.has_failed = has_failed;

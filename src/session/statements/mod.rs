@@ -12,10 +12,10 @@ use arelay_chain::{Refusal, sqlstate};
 use foldhash::HashMap;
 
 pub use self::portal::Portal;
-pub use self::prepared::{Bond, Original, Prepared, Rewritten, Run};
-use super::sent_text::SentText;
-use super::server::{Copies, ServerCopy};
-use crate::protocol::frontend::OWN_NAME;
+pub use self::prepared::{Original, Prepared, Rewritten, Run};
+use crate::backend::{ClientStatements, Definition, Statement};
+use crate::protocol::request::OWN_NAME;
+use crate::upstream::{Copies, SentText, ServerCopy};
 
 pub enum Undo {
     /// What the name meant before, here and at the server.
@@ -93,10 +93,6 @@ impl Statements {
 
     pub fn portal(&mut self, name: &str) -> Option<&mut Portal> {
         if name.is_empty() { self.unnamed_portal.as_mut() } else { self.portals.get_mut(name) }
-    }
-
-    pub fn has_unread_unnamed(&self) -> bool {
-        self.has_unread_unnamed
     }
 
     /// Whether there is room for another named statement or portal.
@@ -197,6 +193,21 @@ impl Statements {
     }
 }
 
+impl ClientStatements for Statements {
+    fn statement<'a>(&'a self, name: &'a str) -> Option<Statement<'a>> {
+        let prepared = self.get(name)?;
+        Some(Statement { name, text: &prepared.rewritten().text, definition: prepared.definition() })
+    }
+
+    fn named_definitions(&self) -> impl Iterator<Item = &Definition> {
+        self.named.values().map(Prepared::definition)
+    }
+
+    fn has_unread_unnamed(&self) -> bool {
+        self.has_unread_unnamed
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use arelay_arel::Strings;
@@ -208,7 +219,7 @@ mod tests {
     fn prepared(sql: &str) -> Prepared {
         let original = Original::new(sql.into(), Scan::of(sql, Strings::Standard));
         let rewritten = Rewritten::new(original, &Arc::default(), &Chain::default(), &[], sql.to_owned(), None);
-        Prepared::parsed(rewritten, Vec::new(), 0)
+        Prepared::new(rewritten, Definition::parsed(Vec::new(), Default::default()), None)
     }
 
     #[test]

@@ -31,7 +31,7 @@ impl Portal {
             weight: 1024 + 2 * prepared.rewritten().original.sql.len() + bind.as_ref().map_or(0, Vec::len),
             rewritten: prepared.rewritten().clone(),
             inner,
-            types: prepared.types().clone(),
+            types: prepared.definition().types().clone(),
             bind,
             batch,
             fetched: None,

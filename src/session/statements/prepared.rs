@@ -1,14 +1,13 @@
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 
 use arelay_arel::Command;
 use arelay_chain::host::{Plan, Rendering, Scan};
 use arelay_chain::{Chain, Field, Source};
 
-use crate::pool::Reported;
-use crate::session::sent_text::{Part, SentText};
+use crate::backend::Definition;
 use crate::session::state::Pairs;
+use crate::upstream::{Part, SentText};
 
 /// A statement as the client wrote it.
 pub struct Original {
@@ -120,66 +119,36 @@ impl<'a> Run<'a> {
     }
 }
 
-/// A statement under a name. What the client was told of it holds for as long as the name does.
+/// A statement under a name.
 pub struct Prepared {
     rewritten: Arc<Rewritten>,
+    definition: Definition,
     /// The session's version when `rewritten` was last found to be right.
     checked_at: Option<u64>,
-    /// The parameters' types, as far as they were declared or described.
-    types: Arc<[u32]>,
-    /// It came from SQL's PREPARE, and its text is that statement.
-    is_by_sql: bool,
     /// The last column of each table that its stars had at first.
     widths: Vec<(u32, i16)>,
-    /// The result type that the client was told, and the places of the columns that it was not.
-    result: Option<u64>,
+    /// The places of the columns that the client was not told of.
     hidden: Vec<usize>,
-    /// The modifiers of the result's types, which the server holds a statement to as well.
-    modifiers: u64,
-    bond: Bond,
     /// About the memory that it holds.
     weight: usize,
 }
 
-/// What ties a statement to the moment at which it was prepared.
-#[derive(Clone, Default)]
-pub enum Bond {
-    #[default]
-    Nothing,
-    /// It has a constant that the server read under these settings.
-    Settings(Reported),
-    /// It cannot be prepared again.
-    Backend,
-}
-
-static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-
-fn result_type(fields: &[Field]) -> u64 {
-    HASHER.hash_one(fields.iter().map(|field| (&field.name, field.type_oid)).collect::<Vec<_>>())
-}
-
 impl Prepared {
-    /// From a Parse.
-    pub fn parsed(rewritten: Rewritten, types: Vec<u32>, version: u64) -> Self {
+    /// Without a version, it is rewritten again at its first use.
+    pub fn new(rewritten: Rewritten, definition: Definition, version: Option<u64>) -> Self {
         Self {
             // The rewritten text can change, so it is taken to be as large as the original.
             weight: 1024 + 4 * rewritten.original.sql.len() + rewritten.original.scan.weight(),
             widths: rewritten.plan.widths.clone(),
             rewritten: Arc::new(rewritten),
-            checked_at: Some(version),
-            // An empty one is shared, and needs no allocation.
-            types: if types.is_empty() { Arc::default() } else { types.into() },
-            is_by_sql: false,
-            result: None,
+            definition,
+            checked_at: version,
             hidden: Vec::new(),
-            modifiers: 0,
-            bond: Bond::Nothing,
         }
     }
 
-    /// From SQL's PREPARE.
-    pub fn by_sql(rewritten: Rewritten) -> Self {
-        Self { checked_at: None, is_by_sql: true, ..Self::parsed(rewritten, Vec::new(), 0) }
+    pub fn definition(&self) -> &Definition {
+        &self.definition
     }
 
     pub fn rewritten(&self) -> &Arc<Rewritten> {
@@ -196,14 +165,6 @@ impl Prepared {
         self.checked_at = version;
     }
 
-    pub fn types(&self) -> &Arc<[u32]> {
-        &self.types
-    }
-
-    pub fn is_by_sql(&self) -> bool {
-        self.is_by_sql
-    }
-
     pub fn widths(&self) -> &[(u32, i16)] {
         &self.widths
     }
@@ -213,48 +174,19 @@ impl Prepared {
     }
 
     pub fn describe_parameters(&mut self, types: &[u32]) {
-        self.types = types.into();
+        self.definition.set_types(types);
     }
 
-    /// Gives it other types. A pool knows a copy by the address of its text, so that changes too.
+    /// Gives it other types. A shared connection knows a copy by the address of its text, so that changes too.
     pub fn redeclare(&mut self, types: &[u32]) {
-        self.types = types.into();
+        self.definition.set_types(types);
         let text = Arc::new(SentText::clone(&self.rewritten.text));
         self.rewritten = Arc::new(Rewritten { text, ..Rewritten::clone(&self.rewritten) });
     }
 
     pub fn describe_result(&mut self, fields: &[Field], hidden: Vec<usize>) {
         self.hidden = hidden;
-        if self.result.is_none() {
-            self.result = Some(result_type(fields));
-            self.modifiers = HASHER.hash_one(fields.iter().map(|field| field.type_modifier).collect::<Vec<_>>());
-        }
-    }
-
-    pub fn with_bond(self, bond: Bond) -> Self {
-        Self { bond, ..self }
-    }
-
-    pub fn bond(&self) -> &Bond {
-        &self.bond
-    }
-
-    pub fn returns_rows(&self) -> bool {
-        self.result_differs(&[])
-    }
-
-    /// Equal for statements that mean the same, if their texts are equal too. None if that cannot be told.
-    pub fn meaning(&self, reading: impl Hash) -> Option<u64> {
-        Some(HASHER.hash_one((self.result?, self.modifiers, &self.types, self.is_by_sql, reading)))
-    }
-
-    pub fn has_described_result(&self) -> bool {
-        self.result.is_some()
-    }
-
-    /// Whether the client was told of other columns than these.
-    pub fn result_differs(&self, fields: &[Field]) -> bool {
-        self.result.is_some_and(|result| result != result_type(fields))
+        self.definition.describe_result(fields);
     }
 
     pub(super) fn weight(&self) -> usize {

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::*;
-use crate::commands::run as run_command;
+use crate::commands::check::run as run_command;
 use crate::support::{Cluster, server, tool};
 
 /// It holds the pool's one connection.
@@ -49,7 +49,9 @@ fn a_cancel_hits_no_other_client() {
         first.send(&query("SELECT 1"));
         second.send(&query("SELECT pg_sleep(0.005)"));
         Wire::cancel(proxy.port, &first.key);
-        assert!(first.until(b"Z").shape().ends_with('Z'));
+        let own = first.until(b"Z");
+        assert!(own.rows() == ["1"] || own.code() == "57014", "{own:?}");
+        assert_eq!(own.bodies(b'Z').next(), Some(&b"I"[..]));
         assert_eq!(second.until(b"Z").code(), "");
     }
 }
@@ -124,7 +126,7 @@ fn clients_outside_a_transaction_outlast_a_restart() {
     let process = idle.value("SELECT pg_backend_pid()");
     // The server ends all its backends and recovers.
     crate::support::signal(&process, "KILL");
-    assert!(!writer.until(b"Z").shape().ends_with('Z') && !busy.until(b"Z").shape().ends_with('Z'));
+    assert!(!writer.until_or_end(b"Z").shape().ends_with('Z') && !busy.until_or_end(b"Z").shape().ends_with('Z'));
     wait_for_metric(&proxy, "connections{", 0);
     assert_eq!(idle.value("EXECUTE s"), "1MB|3");
 }
@@ -198,6 +200,7 @@ fn a_pool_that_cannot_work_is_a_fault() {
 }
 
 #[test]
+#[cfg_attr(in_pieces, ignore = "a hit does without a connection only where its messages come together")]
 fn a_cache_hit_needs_no_connection() {
     let database = Database::new(SCHEMA);
     let config = "chain = ['cache']\ntimeouts.catalog = '1d'\nmiddleware.cache.index = [{ table = 'public.items' }]";

@@ -1,7 +1,7 @@
 //! Several clients with random session state on two connections.
 
 use super::*;
-use crate::differential::{CHAIN, SCHEMA, STATEMENTS, batch};
+use crate::session::differential::{CHAIN, SCHEMA, STATEMENTS, batch};
 use crate::support::setting;
 
 /// No two clients may wait for each other, since one thread drives them all.

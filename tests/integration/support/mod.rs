@@ -1,3 +1,4 @@
+pub mod generator;
 mod pooler;
 mod postgres;
 mod process;
@@ -11,10 +12,10 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use self::pooler::Pooler;
-pub use self::postgres::{Cluster, Database, is_pooled, server, tool};
+pub use self::postgres::{Cluster, Database, server, tool};
 pub use self::process::{Daemon, free_port, output, signal, unprivileged};
-pub use self::proxy::{Proxy, arelay, has_pool};
-pub use self::relay::{Relay, is_cut};
+pub use self::proxy::{Proxy, arelay};
+pub use self::relay::Relay;
 pub use self::trial::{Trial, in_both_protocols};
 pub use self::wire::{Reply, Wire};
 

@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use super::{Daemon, free_port, is_pooled, output, repository};
+use super::{Daemon, free_port, output, repository};
 
 /// PgBouncer in transaction mode. It resets a server connection after each transaction, so that nothing
 /// works only because a client happened to get the same one again.
@@ -19,7 +19,7 @@ impl Pooler {
     pub fn start(server_port: u16, connections: usize) -> Self {
         let (folder, port) = (Daemon::folder(), free_port());
         // Only the suite that runs wholly behind it names its statements, which needs a recent PgBouncer.
-        let (mut find, prepared) = match is_pooled() {
+        let (mut find, prepared) = match cfg!(behind_pgbouncer) {
             true => (Command::new(repository("scripts/pgbouncer")), "max_prepared_statements = 200"),
             false => (system_program(), ""),
         };

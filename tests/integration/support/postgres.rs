@@ -5,9 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tempfile::TempDir;
 
-use super::{
-    Daemon, Pooler, Proxy, Relay, Reply, Wire, eventually, free_port, is_cut, output, repository, unprivileged,
-};
+use super::{Daemon, Pooler, Proxy, Relay, Reply, Wire, eventually, free_port, output, repository, unprivileged};
 
 /// A program of PostgreSQL's. `ARELAY_PG_BIN` chooses the server; a client that it lacks is the system's.
 pub fn tool(name: &str) -> PathBuf {
@@ -25,11 +23,6 @@ pub struct Cluster {
     _relay: Option<Relay>,
     /// What proxies connect to.
     upstream: String,
-}
-
-/// Whether PgBouncer stands between the proxies and their servers.
-pub fn is_pooled() -> bool {
-    super::setting("ARELAY_POOLED", 0) == 1
 }
 
 /// The server that most tests share.
@@ -117,7 +110,8 @@ impl Cluster {
             ["-D", "data", "-p", &port.to_string(), "-k", path.to_str().unwrap()].map(str::to_owned).to_vec();
         arguments.extend(usual.iter().chain(settings).map(|setting| format!("-c{setting}")));
         let daemon = Daemon::start(folder, tool("postgres"), &arguments, port);
-        let (pooler, relay) = (is_pooled().then(|| Pooler::start(port, 20)), is_cut().then(|| Relay::to(port)));
+        let (pooler, relay) =
+            (cfg!(behind_pgbouncer).then(|| Pooler::start(port, 20)), cfg!(in_pieces).then(|| Relay::to(port)));
         let near_port = relay.as_ref().map_or(port, |relay| relay.port);
         let upstream = pooler.as_ref().map_or(format!("postgres://127.0.0.1:{near_port}"), |pooler| pooler.url.clone());
         eventually("PostgreSQL to start", || Wire::try_open(port, &[("user", "postgres")]).is_ok());

@@ -4,7 +4,7 @@ use std::process::{Child, Command, ExitStatus};
 
 use tempfile::TempDir;
 
-use super::{Relay, Wire, eventually, is_cut};
+use super::{Relay, Wire, eventually};
 
 pub fn arelay() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_arelay"));
@@ -13,17 +13,20 @@ pub fn arelay() -> Command {
     command
 }
 
-/// Whether each proxy has a pool of its own, whose size `ARELAY_POOL` gives.
-pub fn has_pool() -> bool {
-    super::setting("ARELAY_POOL", 0) > 0
+/// Whether the configuration has this key or table at its top. A faulty one has none.
+fn has_key(config: &str, key: &str) -> bool {
+    config.parse::<toml_edit::DocumentMut>().is_ok_and(|document| document.contains_key(key))
 }
 
 fn completed(config: &str) -> String {
-    let mut config = config.to_owned();
-    if has_pool() && !config.contains("pool") {
-        config += &format!("\n[pool]\nmode = 'transaction'\nsize = {}", super::setting("ARELAY_POOL", 0));
+    let mut completed = config.to_owned();
+    if cfg!(on_pool) && !has_key(config, "pool") {
+        completed += &format!("\n[pool]\nmode = 'transaction'\nsize = {}", super::setting("ARELAY_POOL", 0));
     }
-    if config.contains("[admin]") { config } else { config + "\n[admin]\nlisten = '127.0.0.1:0'\n" }
+    if !has_key(config, "admin") {
+        completed += "\n[admin]\nlisten = '127.0.0.1:0'\n";
+    }
+    completed
 }
 
 pub struct Proxy {
@@ -47,7 +50,7 @@ impl Proxy {
             std::fs::write(folder.path().join(name), text).unwrap();
         }
         command.args(["run", "--upstream", upstream, "--config"]).arg(folder.path().join("arelay.toml"));
-        if !config.starts_with("listen") {
+        if !has_key(&config, "listen") {
             command.args(["--listen", "127.0.0.1:0"]);
         }
         let child = command.stderr(std::fs::File::create(folder.path().join("log")).unwrap()).spawn().unwrap();
@@ -57,7 +60,7 @@ impl Proxy {
             proxy.log().contains("threads=")
         });
         proxy.port = proxy.port_after("listening on ").unwrap_or(0);
-        if is_cut() && !config.starts_with("listen") {
+        if cfg!(in_pieces) && !has_key(&config, "listen") {
             proxy.port = proxy.relay.insert(Relay::to(proxy.port)).port;
         }
         proxy
@@ -151,7 +154,7 @@ impl Drop for Proxy {
         if std::thread::panicking() {
             eprintln!("The proxy's log ends:\n{}", &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]);
         } else {
-            assert!(!log.contains("panicked") || log.contains("on purpose"), "{log}");
+            assert!(!log.contains("panicked"), "{log}");
         }
     }
 }

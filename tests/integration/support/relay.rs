@@ -5,11 +5,6 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// Whether all traffic of the proxies goes through one.
-pub fn is_cut() -> bool {
-    super::setting("ARELAY_CUT", 0) == 1
-}
-
 /// It takes no more connections once it is dropped.
 pub struct Relay {
     pub port: u16,

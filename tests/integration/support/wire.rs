@@ -207,7 +207,8 @@ impl Wire {
     }
 
     pub fn log_in(mut self, version: u32, parameters: &[(&str, &str)]) -> Result<Self, Reply> {
-        let reply = self.exchange(&startup(version, parameters));
+        self.send(&startup(version, parameters));
+        let reply = self.until_or_end(b"Z");
         self.key = reply.bodies(b'K').next().unwrap_or_default().to_vec();
         if reply.shape().ends_with('Z') { Ok(self) } else { Err(reply) }
     }
@@ -237,8 +238,22 @@ impl Wire {
         Some(Message(header[0], body))
     }
 
-    /// Reads up to a message of one of these types, or to the end.
+    /// Reads up to a message of one of these types. The stream may end first only after an error, so that a lost
+    /// connection never passes for a success.
+    #[track_caller]
     pub fn until(&mut self, tags: &[u8]) -> Reply {
+        let reply = self.until_or_end(tags);
+        let has_come = reply.0.last().is_some_and(|last| tags.contains(&last.0));
+        assert!(has_come || !reply.code().is_empty(), "the connection ended without an error: {reply:?}");
+        reply
+    }
+
+    pub fn until_end(&mut self) -> Reply {
+        self.until_or_end(b"")
+    }
+
+    /// For a connection that may be lost.
+    pub fn until_or_end(&mut self, tags: &[u8]) -> Reply {
         let mut reply = Reply::default();
         while !reply.0.last().is_some_and(|last| tags.contains(&last.0))
             && let Some(message) = self.next()
@@ -248,6 +263,7 @@ impl Wire {
         reply
     }
 
+    #[track_caller]
     pub fn exchange(&mut self, bytes: &[u8]) -> Reply {
         self.send(bytes);
         self.until(b"Z")

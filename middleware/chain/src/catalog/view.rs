@@ -102,7 +102,7 @@ impl View {
         Self { inspects: true, ..Self::default() }
     }
 
-    /// Has each plan say what its statement may leave on the backend.
+    /// Has each plan say what its statement may leave on its connection.
     pub fn report_side_effects(&mut self) {
         self.reports_side_effects = true;
     }

@@ -36,14 +36,14 @@ pub struct Unreachable;
 
 type Stored = Option<Arc<[u8]>>;
 
-enum Backend {
+enum Storage {
     Memory(Box<memory::Memory>),
     Shared(Remote),
 }
 
 /// A store of entries: this process's memory, Memcached or Redis.
 pub struct Store {
-    backend: Backend,
+    storage: Storage,
     /// Since when every attempt has failed. A new epoch ends that.
     down_since: Mutex<Option<Instant>>,
     /// It may have lost changes. A new epoch ends that too.
@@ -64,7 +64,7 @@ impl Store {
         let bytes = options.bytes("memory").unwrap_or(64 << 20);
         options
             .parse("store", |url| Self::sized(url, bytes))
-            .unwrap_or_else(|| Self::find("memory", Backend::Memory(Box::new(memory::Memory::new(bytes)))))
+            .unwrap_or_else(|| Self::find("memory", Storage::Memory(Box::new(memory::Memory::new(bytes)))))
     }
 
     /// `memory`, `memcached://host:port`, `redis://host:port` or `rediss://host:port`. Nothing connects until it is used.
@@ -73,9 +73,9 @@ impl Store {
     }
 
     fn sized(url: &str, bytes: usize) -> Result<Arc<Self>, String> {
-        let shared = |server| Backend::Shared(Remote::new(server));
-        let backend = match url.split_once("://") {
-            None if url == "memory" => Backend::Memory(Box::new(memory::Memory::new(bytes))),
+        let shared = |server| Storage::Shared(Remote::new(server));
+        let storage = match url.split_once("://") {
+            None if url == "memory" => Storage::Memory(Box::new(memory::Memory::new(bytes))),
             Some(("memcached", address)) => shared(Server::Memcached(memcached::Memcached::new(address)?)),
             Some(("redis" | "rediss", _)) => shared(Server::Redis(redis::Redis::new(url)?)),
             _ => {
@@ -84,17 +84,17 @@ impl Store {
                 );
             }
         };
-        Ok(Self::find(url, backend))
+        Ok(Self::find(url, storage))
     }
 
     /// One store for each URL, because a transaction that spans a reload must reach what new readers use.
-    fn find(url: &str, backend: Backend) -> Arc<Self> {
+    fn find(url: &str, storage: Storage) -> Arc<Self> {
         static OPEN: LazyLock<Mutex<HashMap<String, Weak<Store>>>> = LazyLock::new(Mutex::default);
         let mut open = lock(&OPEN);
         open.retain(|_, store| store.strong_count() > 0);
         open.get(url).and_then(Weak::upgrade).unwrap_or_else(|| {
             let store = Arc::new_cyclic(|own| Self {
-                backend,
+                storage,
                 down_since: Mutex::default(),
                 is_distrusted: AtomicBool::new(false),
                 detector: RollbackDetector::default(),
@@ -108,12 +108,12 @@ impl Store {
     }
 
     pub(super) fn is_shared(&self) -> bool {
-        matches!(self.backend, Backend::Shared(_))
+        matches!(self.storage, Storage::Shared(_))
     }
 
     /// Does all that the cache needs of a store, on a key of its own.
     pub(super) fn probe(&self) -> Result<(), Fault> {
-        let Backend::Shared(remote) = &self.backend else { return Ok(()) };
+        let Storage::Shared(remote) = &self.storage else { return Ok(()) };
         let (key, time) = (self.detector.key(), Duration::from_secs(5));
         let [first, second] = [(); 2].map(|()| Entry::empty(&[]));
         let old = Entry::stored(remote.get(&[key, EPOCH])?.into_iter().next().flatten());
@@ -141,7 +141,7 @@ impl Store {
 
     fn beat(&self) -> Result<(), Unreachable> {
         self.detector.raise(self)?;
-        if let Backend::Shared(remote) = &self.backend {
+        if let Storage::Shared(remote) = &self.storage {
             let (found, known) = (self.noted(remote.primaries())?, &mut *lock(&self.primaries));
             if !known.is_empty() && *known != found {
                 self.distrust("the cluster has other primaries than before");
@@ -210,10 +210,10 @@ impl Store {
     }
 
     pub(super) fn get(&self, keys: &[&[u8]]) -> Result<Vec<Entry>, Unreachable> {
-        let values = match &self.backend {
-            Backend::Memory(memory) => keys.iter().map(|key| memory.get(key)).collect(),
-            Backend::Shared(_) if keys.is_empty() => Vec::new(),
-            Backend::Shared(remote) => self.noted(remote.get(keys))?,
+        let values = match &self.storage {
+            Storage::Memory(memory) => keys.iter().map(|key| memory.get(key)).collect(),
+            Storage::Shared(_) if keys.is_empty() => Vec::new(),
+            Storage::Shared(remote) => self.noted(remote.get(keys))?,
         };
         Ok(values.into_iter().map(Entry::stored).collect())
     }
@@ -230,7 +230,7 @@ impl Store {
 
     /// As [`Store::read`], without a thread that waits.
     pub(super) async fn read_soon(&self, mut keys: Vec<Vec<u8>>) -> Result<(u64, Vec<Entry>), Unreachable> {
-        let Backend::Shared(remote) = &self.backend else {
+        let Storage::Shared(remote) = &self.storage else {
             return self.read(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>());
         };
         self.start_heartbeat();
@@ -261,10 +261,10 @@ impl Store {
 
     /// Stores `new` if the key still has the CAS token of `old`, or still has nothing.
     pub(super) fn swap(&self, key: &[u8], old: &Entry, new: &Entry, time: Duration) -> Result<bool, Unreachable> {
-        match &self.backend {
+        match &self.storage {
             _ if new.bytes().len() > LARGEST_VALUE => Ok(false),
-            Backend::Memory(memory) => Ok(memory.swap(key, old.cas_token(), new.bytes())),
-            Backend::Shared(remote) => self.noted(remote.swap(key, old.cas_token(), new.bytes(), time)),
+            Storage::Memory(memory) => Ok(memory.swap(key, old.cas_token(), new.bytes())),
+            Storage::Shared(remote) => self.noted(remote.swap(key, old.cas_token(), new.bytes(), time)),
         }
     }
 

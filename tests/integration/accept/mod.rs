@@ -1,0 +1,4 @@
+//! The clients' side: TLS, logins, reloads and stopping.
+
+pub mod operations;
+pub mod security;

@@ -1,0 +1,4 @@
+//! The page and traces.
+
+pub mod page;
+pub mod traces;

@@ -1,0 +1,4 @@
+//! Following the schema.
+
+pub mod changes;
+pub mod migrations;

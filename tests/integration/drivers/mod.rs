@@ -1,0 +1,4 @@
+//! Real drivers, ORMs and tools.
+
+pub mod applications;
+pub mod tools;
