@@ -58,10 +58,10 @@ pub struct Assigned {
 /// What [`Backend::connect`] has got.
 #[derive(PartialEq)]
 pub enum Connected {
-    ToSameServer,
-    ToOtherServer,
+    SameServer,
+    OtherServer,
     /// The messages that are sent fail, as a server would fail them.
-    ToNothing,
+    Nothing,
 }
 
 /// How far [`Backend::release`] has come. Until it is done, do as it says and call it again.
@@ -166,7 +166,7 @@ impl<N: Default> Backend<N> {
     /// Gets a connection, unless it has one.
     pub async fn connect(&mut self, config: &Config) -> Connected {
         match &mut self.source {
-            Source::Dedicated(_) => Connected::ToSameServer,
+            Source::Dedicated(_) => Connected::SameServer,
             Source::Pooled(pooled) => pooled.connect(&mut self.pipeline, &mut self.cancels, &config.pool).await,
         }
     }

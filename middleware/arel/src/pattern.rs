@@ -123,7 +123,9 @@ impl Pattern {
         let pattern = Self { node, gaps };
         // A trial shows whether each gap stands where something can be put.
         let mut trial = Captures::default();
-        pattern.names().into_iter().for_each(|(name, _)| trial.insert(name, Expr::null()));
+        for (name, _) in pattern.names() {
+            trial.insert(name, Expr::null());
+        }
         pattern.filled(&trial, &mut |_| Ok(Expr::null()))?;
         Ok(pattern)
     }

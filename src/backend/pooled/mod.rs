@@ -144,14 +144,14 @@ impl Pooled {
         options: &Pooling,
     ) -> Connected {
         if self.is_connected() {
-            return Connected::ToSameServer;
+            return Connected::SameServer;
         }
         let mut connection = match self.take(cancels).await {
             Ok(connection) => connection,
             Err(failure) => {
                 pipeline.replace_stream(failing_stream(failure.into_error("ERROR")));
                 self.peer = Peer::Failing;
-                return Connected::ToNothing;
+                return Connected::Nothing;
             }
         };
         let has_moved = self.last_connection != connection.id() && self.last_server != *connection.server();
@@ -166,7 +166,7 @@ impl Pooled {
         pipeline.replace_stream(stream);
         pipeline.copies_mut().set_cache(prepared);
         self.peer = Peer::Borrowed(Borrowed { connection, prelude, is_used: false });
-        if has_moved { Connected::ToOtherServer } else { Connected::ToSameServer }
+        if has_moved { Connected::OtherServer } else { Connected::SameServer }
     }
 
     /// Waits for a connection, or for a cancel request.

@@ -31,11 +31,11 @@ pub async fn connect(relay: &mut Relay) -> Flow {
         })
         .await
     };
-    if connected == Connected::ToOtherServer {
+    if connected == Connected::OtherServer {
         relay.planner.forget_session_info(&mut relay.state);
     }
     match deferred {
-        Some(name) if connected != Connected::ToNothing => Box::pin(prepare_deferred(relay, &name)).await,
+        Some(name) if connected != Connected::Nothing => Box::pin(prepare_deferred(relay, &name)).await,
         _ => Ok(()),
     }
 }

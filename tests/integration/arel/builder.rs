@@ -132,7 +132,9 @@ fn queries() {
         (Select::from_source(Source::sql("tags t").unwrap()), "TABLE tags"), (Select::parse("SELECT id FROM posts WHERE id = 1 OR id = 3").unwrap().where_(tenant().eq(2)), "SELECT 3"),
     ];
     let mut client = database.direct();
-    cases.into_iter().for_each(|(built, sql)| same(&mut client, built, sql));
+    for (built, sql) in cases {
+        same(&mut client, built, sql);
+    }
 }
 
 #[test]

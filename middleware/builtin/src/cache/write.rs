@@ -27,7 +27,7 @@ const DDL: [&str; 7] = ["create", "alter", "drop", "grant", "revoke", "reassign"
 const RUNS_TEXT: [&str; 5] = ["query_to_xml", "query_to_xml_and_xmlschema", "cursor_to_xml", "ts_stat", "ts_rewrite"];
 
 fn changes_roles(source: Source) -> bool {
-    let second = source.tokens_outside_lists().nth(1).map(|cas_token| cas_token.text(source.sql).to_ascii_lowercase());
+    let second = source.tokens_outside_lists().nth(1).map(|token| token.text(source.sql).to_ascii_lowercase());
     source.starts_with(&["grant", "revoke"])
         || (source.starts_with(&["alter", "drop"]) && matches!(second.as_deref(), Some("role" | "user" | "group")))
 }
