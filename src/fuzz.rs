@@ -129,7 +129,7 @@ pub fn session(data: &[u8]) {
     let backend = Backend::dedicated(Connection::new(Box::new(ours), Address::Unix("".into()).into()), &[]);
     let loaded = Loaded::new(CONFIG.clone());
     let session =
-        Session::new(Shared::new(loaded.clone(), None), &loaded, client(Vec::new()), Box::new(near), backend).run();
+        Session::new(Shared::new(loaded.clone(), None), loaded, client(Vec::new()), Box::new(near), backend).run();
     tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(async {
         tokio::spawn(serve(theirs, u64::from_le_bytes(*whims)));
         far.write_all(&input).await.and(far.shutdown().await).expect("the buffer has room");

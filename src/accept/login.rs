@@ -181,7 +181,7 @@ impl Greeting {
                 }
                 identity.admit()?;
                 self.negotiate(&mut startup).await?;
-                let backend = Backend::pooled(pool, state, identity.describe())?;
+                let backend = Backend::pooled(pool, state, identity.describe(), startup.cancel_key_bytes())?;
                 return Ok(self.open_session(identity, backend));
             }
         }
@@ -210,14 +210,14 @@ impl Greeting {
 
     fn open_session(&mut self, identity: Identity, backend: Backend) -> Outcome {
         let client = std::mem::replace(&mut self.client, no_stream());
-        Outcome::Session(Session::new(self.proxy.sessions.clone(), &self.loaded, identity, client, backend))
+        Outcome::Session(Session::new(self.proxy.sessions.clone(), self.loaded.clone(), identity, client, backend))
     }
 
-    /// A pool's connections speak protocol 3.0, without options.
+    /// Protocol 3.2 differs from the pool's own 3.0 only in the cancel key, which the proxy makes. No option is passed on.
     async fn negotiate(&mut self, startup: &mut Startup) -> Result<(), Failure> {
-        let Some(options) = startup.take_protocol_options() else { return Ok(()) };
+        let Some((version, options)) = startup.limit_protocol() else { return Ok(()) };
         let mut frame = Vec::new();
-        reply::negotiate_version(&mut frame, &options);
+        reply::negotiate_version(&mut frame, version, &options);
         Ok(write(&mut self.client, &frame).await?)
     }
 

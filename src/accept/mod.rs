@@ -132,8 +132,12 @@ pub async fn run(
     };
     if !drained {
         tracing::warn!(clients = proxy.client_count(), "closing connections whose transactions did not finish in time");
-        proxy.sessions.stop_at_once();
-        proxy.empties(Duration::from_millis(500)).await;
+        proxy.pools.close();
+        // A cancel can come between two statements, so it is sent more than once.
+        for _ in 0..5 {
+            proxy.sessions.stop_at_once();
+            proxy.empties(Duration::from_millis(200)).await;
+        }
     }
     proxy.sessions.insight().shut_down();
     Ok(())

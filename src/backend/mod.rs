@@ -17,7 +17,7 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use arelay_chain::Refusal;
-use arelay_chain::host::SideEffects;
+use arelay_chain::host::{Plan, SideEffects};
 
 pub use self::cancel::CancelHandle;
 use self::cancel::Cancels;
@@ -29,6 +29,12 @@ use crate::net::{Host, Wire, no_stream};
 use crate::pool::{LoginState, Pool};
 use crate::protocol::reply::ErrorResponse;
 use crate::upstream::{CancelTarget, Connection, Expect, Kind, Pipeline, Reported, SentText, To};
+
+/// Starts a block that the client knows nothing of.
+pub const OWN_BEGIN: &str = "BEGIN /* arelay */";
+
+/// The first OID that is not built in.
+const FIRST_USER_OID: u32 = 16_384;
 
 /// `N` is the note that each message leaves for its reply.
 pub struct Backend<N> {
@@ -100,9 +106,9 @@ impl<N: Default> Backend<N> {
     }
 
     /// `client` describes it for the log and the page.
-    pub fn pooled(pool: Arc<Pool>, login: LoginState, client: String) -> Result<Self, Refusal> {
+    pub fn pooled(pool: Arc<Pool>, login: LoginState, client: String, key_bytes: usize) -> Result<Self, Refusal> {
         let pooled = Box::new(Pooled::new(pool, login, client));
-        let greeting = pooled.greeting()?;
+        let greeting = pooled.greeting(key_bytes)?;
         Ok(Self::new(Source::Pooled(pooled), &greeting))
     }
 
@@ -196,11 +202,12 @@ impl<N: Default> Backend<N> {
     pub fn release(
         &mut self,
         statements: &impl ClientStatements,
+        config: &Config,
         info: impl FnOnce() -> Option<SharedSessionInfo>,
     ) -> Release {
         match &mut self.source {
             Source::Dedicated(_) => Release::Done,
-            Source::Pooled(pooled) => pooled.release(&mut self.pipeline, &self.cancels, statements, info),
+            Source::Pooled(pooled) => pooled.release(&mut self.pipeline, &self.cancels, statements, &config.pool, info),
         }
     }
 
@@ -242,6 +249,34 @@ impl<N: Default> Backend<N> {
 
     pub fn cancel_handle(&self) -> &Arc<CancelHandle> {
         self.cancels.handle()
+    }
+
+    /// Fails if a cancel request has come for work that no server had, so that it is not sent after all.
+    #[inline]
+    pub fn check_not_cancelled(&mut self) -> Result<(), Refusal> {
+        if !self.cancels.is_pending() {
+            return Ok(());
+        }
+        self.cancels.mark_handled();
+        Err(cancel::cancelled())
+    }
+
+    /// The requests so far have had their effect, or are older than all that the client has yet to be answered.
+    #[inline]
+    pub fn forget_cancels(&mut self) {
+        self.cancels.mark_handled();
+    }
+
+    /// Call it before each of the client's messages.
+    #[inline]
+    pub fn start_message(&mut self) {
+        if let Source::Pooled(pooled) = &mut self.source
+            && self.pipeline.owed().is_empty()
+            && !self.pipeline.owed().has_open_batch()
+        {
+            pooled.state_mut().note_reports_are_current();
+        }
+        self.pipeline.start_message();
     }
 
     /// Lets the [`CancelHandle`] wake the calling task.
@@ -328,9 +363,18 @@ impl<N: Default> Backend<N> {
 
     /// For a statement that is about to be bound or sent.
     #[inline]
-    pub fn note_statement(&mut self, effects: SideEffects, source: arelay_chain::Source) {
+    pub fn note_statement(&mut self, plan: &Plan, source: arelay_chain::Source) {
         if let Some(pooled) = self.as_pooled_mut() {
-            pooled.note_statement(effects, source);
+            pooled.note_statement(plan, source);
+        }
+    }
+
+    /// For a Bind of a statement with [`SideEffects::UNPROVEN_TYPES`].
+    pub fn note_parameter_types(&mut self, types: &[u32]) {
+        if let Some(pooled) = self.as_pooled_mut()
+            && types.iter().any(|oid| *oid >= FIRST_USER_OID)
+        {
+            pooled.state_mut().note_side_effects(SideEffects::UNPROVEN);
         }
     }
 

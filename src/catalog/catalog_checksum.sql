@@ -6,7 +6,7 @@ SELECT pg_catalog.hashtext(pg_catalog.concat(pg_catalog.count(*), ' ',
 FROM (
     SELECT xmin, oid FROM pg_catalog.pg_class
     UNION ALL SELECT xmin, attrelid FROM pg_catalog.pg_attribute WHERE attnum > 0
-    UNION ALL SELECT xmin, conrelid FROM pg_catalog.pg_constraint
+    UNION ALL SELECT xmin, GREATEST(conrelid, contypid) FROM pg_catalog.pg_constraint
     UNION ALL SELECT xmin, indrelid FROM pg_catalog.pg_index
     UNION ALL SELECT xmin, adrelid FROM pg_catalog.pg_attrdef
     UNION ALL SELECT xmin, tgrelid FROM pg_catalog.pg_trigger
@@ -14,6 +14,9 @@ FROM (
     UNION ALL SELECT xmin, inhrelid FROM pg_catalog.pg_inherits
     UNION ALL SELECT xmin, polrelid FROM pg_catalog.pg_policy
     UNION ALL SELECT xmin, oid FROM pg_catalog.pg_proc
+    UNION ALL SELECT xmin, oid FROM pg_catalog.pg_operator
+    UNION ALL SELECT xmin, oid FROM pg_catalog.pg_cast
+    UNION ALL SELECT xmin, oid FROM pg_catalog.pg_opclass
     UNION ALL SELECT xmin, oid FROM pg_catalog.pg_enum
     UNION ALL SELECT xmin, oid FROM pg_catalog.pg_type WHERE typtype <> 'c' AND typelem = 0
     UNION ALL SELECT xmin, oid FROM pg_catalog.pg_namespace WHERE NOT pg_catalog.starts_with(nspname, 'pg_t')

@@ -17,6 +17,7 @@ pub struct Database {
     catalogs: Mutex<HashMap<String, Arc<Catalog>>>,
     /// Grows when they are all dropped, so that sessions can check without a lock.
     version: AtomicU64,
+    found_changes: AtomicU64,
     /// That of [`Databases::schema_changes`].
     schema_changes: Arc<AtomicU64>,
 }
@@ -55,6 +56,15 @@ impl Database {
     pub fn note_schema_change(&self) {
         self.invalidate();
         self.schema_changes.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Grows when a check shows that statements may have run under plans that were out of date.
+    pub fn found_changes(&self) -> u64 {
+        self.found_changes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn note_found_change(&self) {
+        self.found_changes.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Has each name read again.

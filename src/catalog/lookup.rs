@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use arelay_arel::{Details, Dialect, Function, Letters, Relation, SearchPath};
 use arelay_chain::host::{
-    Checksummed, Mark, Meaning, Moment, Name, NameSearch, Namespace, SessionInfo, Unread, View, Wanted,
+    Checksummed, Code, Mark, Meaning, Moment, Name, NameSearch, Namespace, SessionInfo, Unread, View, Wanted,
 };
 use arelay_chain::{Link, OwnQuery, Refusal, Rows, sqlstate};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::sql::{qualified, query};
-use super::{Database, name_search};
+use super::{Database, code, name_search};
 use crate::upstream::settings::{as_hex, copy_setting, set_config};
 
 static READ: LazyLock<String> = LazyLock::new(|| qualified(include_str!("lookup.sql")));
@@ -62,6 +62,7 @@ struct Snapshot {
     has_temporary_schema: bool,
     wholes: HashMap<String, Option<i64>>,
     all: Option<i64>,
+    code: Option<i64>,
 }
 
 #[derive(Deserialize)]
@@ -102,6 +103,7 @@ pub struct Lookup {
     /// The middlewares whose facts are asked for, if the session info is.
     facts: Option<Vec<Arc<str>>>,
     wanted: Wanted,
+    wants_code: bool,
     /// The names to check. The statement needs the first `needed` of them.
     marks: Vec<Arc<Mark>>,
     needed: usize,
@@ -124,11 +126,12 @@ impl Replies<'_> {
 }
 
 impl Lookup {
-    pub fn new(view: &View, unread: Unread, links: &[Link]) -> Self {
+    pub fn new(view: &View, mut unread: Unread, links: &[Link]) -> Self {
         let mut lookup = Self {
             queries: Vec::new(),
             asked: Moment::now(),
             facts: None,
+            wants_code: unread.names.take_code(),
             wanted: unread.names,
             marks: Vec::new(),
             needed: unread.stale.len(),
@@ -137,11 +140,14 @@ impl Lookup {
         if !view.has_session_info() {
             lookup.ask_session_info(links);
         }
-        if lookup.wanted != Wanted::default() || !unread.stale.is_empty() || !lookup.searches.is_empty() {
+        if lookup.learns_something() || !unread.stale.is_empty() {
             lookup.queries.push(query("settings", &without_jit(), Vec::new()));
         }
         if lookup.wanted != Wanted::default() {
             lookup.ask_names(view);
+        }
+        if lookup.wants_code {
+            lookup.queries.push(code::read());
         }
         let mut all = String::new();
         if !unread.stale.is_empty() {
@@ -149,6 +155,11 @@ impl Lookup {
             lookup.ask_checksums(unread.stale, sweep.marks);
             if sweep.takes_all && !view.shares_nothing() {
                 all = format!(", 'all', \n{}", include_str!("catalog_checksum.sql"));
+            }
+            if lookup.marks.iter().any(|mark| mark.name().is_of_code())
+                && let Some((code, _)) = view.code()
+            {
+                all += &format!(", 'code', {}", code::checksum(&code));
             }
         }
         lookup.queries.extend(lookup.searches.iter().map(name_search::query));
@@ -163,8 +174,12 @@ impl Lookup {
         lookup
     }
 
+    fn learns_something(&self) -> bool {
+        self.wanted != Wanted::default() || self.wants_code || !self.searches.is_empty()
+    }
+
     fn reads_catalog(&self) -> bool {
-        self.wanted != Wanted::default() || !self.marks.is_empty() || !self.searches.is_empty()
+        self.learns_something() || !self.marks.is_empty()
     }
 
     fn ask_session_info(&mut self, links: &[Link]) {
@@ -236,15 +251,20 @@ impl Lookup {
             }
         }
         let is_private = snapshot.has_ddl || (as_of < self.asked && as_of < view.shared.changed());
-        if is_private && !view.shares_nothing() && (self.wanted != Wanted::default() || !self.searches.is_empty()) {
+        if is_private && !view.shares_nothing() && self.learns_something() {
             view.restart_own(true);
         }
         if self.wanted != Wanted::default() {
             has_changed |= view.learn_with_checksums(&self.wanted, &meanings(replies.next()?), as_of);
         }
+        if self.wants_code {
+            let code::Reply { checksum, objects } = replies.next()?;
+            has_changed |= view.learn_code(Code::new(objects), checksum, as_of);
+        }
         if !self.marks.is_empty() {
             let CheckReply { checksums, latest } = replies.next()?;
             for (mark, checksum) in self.marks.iter().zip(checksums) {
+                let checksum = if mark.name().is_of_code() { snapshot.code } else { checksum };
                 has_changed |= view.confirm(mark, checksum, as_of);
             }
             if as_of < self.asked {
@@ -253,6 +273,9 @@ impl Lookup {
         }
         for search in self.searches {
             view.learn_search(search, replies.next()?, self.asked);
+        }
+        if has_changed {
+            database.note_found_change();
         }
         Ok(has_changed)
     }

@@ -68,6 +68,22 @@ WITH RECURSIVE asked AS (
         FROM pg_catalog.pg_depend d WHERE d.classid = part.class::pg_catalog.oid AND d.objid = part.id
             AND d.refclassid = ANY ('{1255,2617}') OFFSET 0
     ) called(id), LATERAL (SELECT v.proname FROM volatiles v WHERE v.oid = called.id OFFSET 0) v
+), objects AS NOT MATERIALIZED (
+    -- The stored trees name what is built in too, which the dependencies do not.
+    SELECT f.oid AS owner, part.on_read, id[1]::pg_catalog.int8 FROM pg_catalog.pg_class f, LATERAL (
+        SELECT r.ev_type = '1', pg_catalog.concat(r.ev_qual, r.ev_action) FROM pg_catalog.pg_rewrite r
+            WHERE r.ev_class = f.oid AND f.relkind <> 'm'
+        UNION ALL SELECT true, pg_catalog.concat(y.polqual, y.polwithcheck) FROM pg_catalog.pg_policy y
+            WHERE y.polrelid = f.oid AND f.relrowsecurity
+        UNION ALL SELECT false, d.adbin::pg_catalog.text FROM pg_catalog.pg_attrdef d WHERE d.adrelid = f.oid
+        UNION ALL SELECT false, k.conbin::pg_catalog.text FROM pg_catalog.pg_constraint k WHERE k.conrelid = f.oid
+        UNION ALL SELECT false, pg_catalog.concat(i.indexprs, i.indpred) FROM pg_catalog.pg_index i WHERE i.indrelid = f.oid
+        UNION ALL SELECT false, p.partexprs::pg_catalog.text FROM pg_catalog.pg_partitioned_table p WHERE p.partrelid = f.oid
+        UNION ALL SELECT false, pg_catalog.concat(':funcid ', g.tgfoid, g.tgqual) FROM pg_catalog.pg_trigger g
+            WHERE g.tgrelid = f.oid AND (NOT g.tgisinternal OR g.tgfoid > 16383)
+        UNION ALL SELECT false, (SELECT t.typdefaultbin::pg_catalog.text FROM pg_catalog.pg_type t WHERE t.oid = a.atttypid)
+            FROM pg_catalog.pg_attribute a WHERE a.attrelid = f.oid AND a.atttypid > 16383
+    ) part(on_read, tree), pg_catalog.regexp_matches(part.tree, '(?:funcid|fnoid|resulttype) ([0-9]+)', 'g') id
 ), keys AS NOT MATERIALIZED (
     SELECT k.*, ARRAY(
             SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = k.conrelid AND a.attnum = ANY (k.conkey)
@@ -81,7 +97,8 @@ WITH RECURSIVE asked AS (
                 AND COALESCE(pg_catalog.jsonb_contains(pg_catalog.jsonb_strip_nulls(pg_catalog.to_jsonb(k))
                     -> 'confdelsetcols', pg_catalog.to_jsonb(a.attnum)), true)
         ) ELSE '{}' END AS sets,
-        NOT pg_catalog.jsonb_contains(pg_catalog.to_jsonb(k), '{"conenforced": false}') AS is_enforced
+        NOT pg_catalog.jsonb_contains(pg_catalog.to_jsonb(k), '{"conenforced": false}') AS is_enforced,
+        pg_catalog.jsonb_contains(pg_catalog.to_jsonb(k), '{"conperiod": true}') AS is_temporal
     FROM pg_catalog.pg_constraint k
 ), relations AS (
     SELECT c.oid::pg_catalog.int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind,
@@ -129,12 +146,28 @@ WITH RECURSIVE asked AS (
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r
             WHERE r.ev_class = c.oid AND pg_catalog.strpos(r.ev_action::pg_catalog.text, ':varattno 0 ') > 0) AS reads_whole_rows,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_type <> '1') AS has_rules,
-        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND NOT g.tgisinternal) AS has_triggers,
+        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g -- Before version 15, the copy that a partition has of its parent's trigger counts as internal.
+            WHERE g.tgrelid = c.oid AND (NOT g.tgisinternal OR g.tgfoid > 16383)) AS has_triggers,
         -- An array's items are evaluated in order, so the settings are neutral for the second, and then the client's again.
         (ARRAY[(SELECT pg_catalog.min(pg_catalog.set_config(name, neutral, true)) FROM settings WHERE c.oid > 0), pg_catalog.json_build_object(
             'has_dropped_columns', (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attisdropped),
             'read_calls', ARRAY(SELECT DISTINCT proname FROM calls WHERE owner = c.oid AND on_read ORDER BY 1),
             'write_calls', ARRAY(SELECT DISTINCT proname FROM calls WHERE owner = c.oid AND NOT on_read ORDER BY 1),
+            'read_objects', ARRAY(SELECT DISTINCT id FROM objects WHERE owner = c.oid AND on_read ORDER BY 1),
+            'write_objects', ARRAY(SELECT DISTINCT id FROM objects WHERE owner = c.oid AND NOT on_read ORDER BY 1),
+            'column_types', ARRAY(SELECT DISTINCT a.atttypid::pg_catalog.int8 FROM pg_catalog.pg_attribute a
+                WHERE a.attrelid = c.oid AND a.atttypid > 16383 ORDER BY 1),
+            'policy_reads', ARRAY(SELECT name FROM named WHERE c.relrowsecurity AND oid <> c.oid AND oid = ANY (ARRAY(
+                SELECT d.refobjid FROM pg_catalog.pg_depend d WHERE d.classid = 3256 AND d.refclassid = 1259
+                    AND d.objid = ANY (ARRAY(SELECT y.oid FROM pg_catalog.pg_policy y WHERE y.polrelid = c.oid)))) ORDER BY oid),
+            'temporal_keys', ARRAY(SELECT k.conname FROM keys k
+                WHERE (k.conrelid = c.oid OR k.oid = ANY (c.pointing)) AND k.contype = 'f' AND k.is_temporal ORDER BY 1),
+            'unknown', COALESCE(
+                CASE WHEN c.relkind <> ALL ('{r,i,S,t,v,m,c,f,p,I}') THEN pg_catalog.format('the kind %L', c.relkind) END,
+                (SELECT pg_catalog.format('the column %I', a.attname) FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid
+                    AND (a.attgenerated <> ALL ('{"",s,v}') OR a.attidentity <> ALL ('{"",a,d}')) LIMIT 1),
+                (SELECT pg_catalog.format('the constraint %I', k.conname) FROM pg_catalog.pg_constraint k WHERE k.conrelid = c.oid
+                    AND (k.contype <> ALL ('{c,f,n,p,u,t,x}') OR k.contype = 'f' AND k.confmatchtype <> ALL ('{s,f}')) LIMIT 1)),
             'branches', ARRAY(
                 SELECT name FROM named WHERE oid = ANY (ARRAY(
                     SELECT h.inhrelid FROM pg_catalog.pg_inherits h WHERE h.inhparent = c.oid AND (c.relkind <> 'p'

@@ -1,5 +1,6 @@
 //! Reads the catalog over whatever connection is at hand, and shares it for each database on each server.
 
+mod code;
 mod databases;
 mod lookup;
 mod name_search;

@@ -12,7 +12,7 @@
     SELECT pg_catalog.concat(i.xmin, (SELECT r.relname FROM pg_catalog.pg_class r WHERE r.oid = i.indexrelid))
     FROM pg_catalog.pg_index i WHERE i.indrelid = c.oid
     UNION ALL
-    SELECT pg_catalog.concat(g.oid, ' ', g.xmin) FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND NOT g.tgisinternal
+    SELECT pg_catalog.concat(g.oid, ' ', g.xmin) FROM pg_catalog.pg_trigger g WHERE g.tgrelid = c.oid AND (NOT g.tgisinternal OR g.tgfoid > 16383)
     UNION ALL
     SELECT pg_catalog.concat(d.oid, ' ', d.xmin) FROM pg_catalog.pg_attrdef d WHERE d.adrelid = c.oid
     UNION ALL
@@ -34,6 +34,9 @@
         UNION ALL SELECT d.xmin, d.refobjid, ARRAY[d.refobjsubid::pg_catalog.int2] FROM pg_catalog.pg_depend d
             WHERE d.classid = 2618 AND d.refclassid = 1259
                 AND d.objid = ANY (ARRAY(SELECT w.oid FROM pg_catalog.pg_rewrite w WHERE w.ev_class = c.oid))
+        UNION ALL SELECT d.xmin, d.refobjid, NULL FROM pg_catalog.pg_depend d
+            WHERE c.relrowsecurity AND d.classid = 3256 AND d.refclassid = 1259
+                AND d.objid = ANY (ARRAY(SELECT y.oid FROM pg_catalog.pg_policy y WHERE y.polrelid = c.oid))
         UNION ALL SELECT d.xmin, d.refobjid, NULL FROM pg_catalog.pg_depend d
             WHERE d.classid = 2604 AND d.refclassid = 1259
                 AND d.objid = ANY (ARRAY(SELECT f.oid FROM pg_catalog.pg_attrdef f WHERE f.adrelid = c.oid))

@@ -141,6 +141,11 @@ impl Config {
         }
     }
 
+    /// The password that `upstream` gives for this user, if it names that user.
+    pub fn password_of(&self, user: &str) -> Option<&str> {
+        if self.upstream.user.as_deref() == Some(user) { self.upstream.password.as_deref() } else { None }
+    }
+
     /// The file's name, for messages.
     pub fn name(&self) -> String {
         self.file.as_ref().map_or_else(|| "the default configuration".to_owned(), |file| file.display().to_string())

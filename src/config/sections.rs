@@ -111,8 +111,20 @@ pub struct Pooling {
     pub lifetime: Duration,
     /// The most prepared statements that a connection keeps for later clients.
     pub statements: usize,
+    /// Custom settings that are read after any code that is not proved clean.
+    pub follow: Vec<String>,
     /// Checks the clients of the user in `upstream`.
     pub own_login: Option<Verifiers>,
+}
+
+fn custom_setting(name: &str) -> Result<String, &'static str> {
+    let is_part =
+        |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_$".contains(&byte));
+    if name.contains('.') && name.split('.').all(is_part) {
+        Ok(name.to_ascii_lowercase())
+    } else {
+        Err("expected the name of a custom setting, such as app.user_id; the server's own settings always follow")
+    }
 }
 
 impl Pooling {
@@ -133,6 +145,7 @@ impl Pooling {
             idle: seconds("idle", 600),
             lifetime: seconds("lifetime", 3600),
             statements: options.number("statements", 0..=100_000).unwrap_or(256),
+            follow: options.parse_list("follow", custom_setting).unwrap_or_default(),
             own_login: login.map(|(user, password)| Verifiers::Upstream(Verifier::of_password(user, password))),
         }
     }

@@ -21,7 +21,7 @@ pub use self::listener::Listener;
 use self::socket::Socket;
 pub use self::time::{sleep, timeout, timeout_at};
 pub use self::wire::{CHUNK, KEPT, Wire};
-pub use self::workers::Workers;
+pub use self::workers::{MOST_THREADS, Workers};
 
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 

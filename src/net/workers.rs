@@ -18,7 +18,7 @@ use super::ring::Ring;
 use super::{threads, time};
 
 /// With this many threads at long work, more of it holds the worker's other sessions up.
-const MOST_THREADS: usize = 128;
+pub const MOST_THREADS: usize = 128;
 
 thread_local! {
     /// The number of the worker that this thread belongs to.

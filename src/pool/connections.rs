@@ -23,12 +23,15 @@ use crate::upstream::{Connector, Failure};
 /// Between two attempts to reach a server that is away.
 const PAUSE: Duration = Duration::from_millis(200);
 
+/// However short `wait` is, a new connection gets this long to log in.
+const LEAST_FOR_LOGIN: Duration = Duration::from_secs(1);
+
 pub struct Pool {
     pools: Arc<Pools>,
     user: String,
     database: String,
     /// The catalogs stay while there are connections, even without a client.
-    _catalogs: Arc<Database>,
+    catalogs: Arc<Database>,
     state: Mutex<State>,
     logins: Logins,
     /// Grows when a connection is lost, since the server may then be another.
@@ -90,6 +93,14 @@ fn may_pass(failure: &Failure) -> bool {
         || code == sqlstate::TOO_MANY_CONNECTIONS
 }
 
+fn late_login() -> Failure {
+    Failure::new(sqlstate::SQLSERVER_REJECTED_ESTABLISHMENT_OF_SQLCONNECTION, "the login at the server took too long")
+}
+
+fn shutting_down() -> Failure {
+    Failure::new(sqlstate::ADMIN_SHUTDOWN, "arelay is shutting down")
+}
+
 impl Pool {
     pub(super) fn new(pools: Arc<Pools>, user: &str, database: &str) -> Arc<Self> {
         let state = State {
@@ -102,7 +113,7 @@ impl Pool {
             host: None,
         };
         Arc::new(Self {
-            _catalogs: pools.databases.get(database),
+            catalogs: pools.databases.get(database),
             pools,
             user: user.to_owned(),
             database: database.to_owned(),
@@ -114,6 +125,15 @@ impl Pool {
 
     pub fn pools(&self) -> &Arc<Pools> {
         &self.pools
+    }
+
+    pub(super) fn database(&self) -> &str {
+        &self.database
+    }
+
+    /// See [`Database::found_changes`].
+    pub fn found_changes(&self) -> u64 {
+        self.catalogs.found_changes()
     }
 
     pub fn logins(&self) -> &Logins {
@@ -138,6 +158,9 @@ impl Pool {
     pub async fn take(self: &Arc<Self>, request: &CheckoutRequest<'_>) -> Result<PooledConnection, Failure> {
         let (mut since, mut problem) = (None::<Instant>, None);
         let taken = loop {
+            if self.is_closed() {
+                break Err(shutting_down());
+            }
             // Whoever has been served in vain does not start at the back again.
             let grant = match self.ask(Some(request), since) {
                 Ok(grant) => grant,
@@ -155,7 +178,11 @@ impl Pool {
                 grant => grant,
             };
             let started = *since.get_or_insert_with(Instant::now);
-            match Box::pin(self.make_ready(grant, request)).await {
+            let deadline = started + self.pools.config().pool.wait.max(LEAST_FOR_LOGIN);
+            let Some(made) = Box::pin(crate::net::timeout_at(deadline, self.make_ready(grant, request))).await else {
+                break Err(self.too_late(Some(late_login())));
+            };
+            match made {
                 Ok(connection) => break Ok(connection),
                 // A changed password leaves the connections that are open.
                 Err(failure) if !may_pass(&failure) && lock(&self.state).slots == 0 => break Err(failure),
@@ -168,7 +195,11 @@ impl Pool {
         if let Some(since) = since {
             self.pools.waits.observe(since.elapsed().as_secs_f64());
         }
-        taken
+        if self.is_closed() { Err(shutting_down()) } else { taken }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.pools.is_closed.load(Relaxed)
     }
 
     /// What is free now, or else a place in the queue. A login asks for nothing in particular.
@@ -223,13 +254,13 @@ impl Pool {
             Grant::Connection(mut connection) => {
                 if !connection.is_alive() {
                     self.note_loss();
-                } else if connection.lacks(request.unknown) && connection.lift_timeouts().await.is_ok() {
+                } else if connection.make_ready_for(request).await.unwrap_or(false) {
                     return Ok(connection);
                 }
                 connection.close().await
             }
         };
-        match self.open(self.logins.secret().as_ref()).await {
+        match self.open_for_clients().await {
             Ok(connected) => Ok(connected.with(slot)),
             Err(failure) => {
                 // With the slot kept, only so many clients try at once.
@@ -239,6 +270,40 @@ impl Pool {
         }
     }
 
+    /// Logs in as the last client did, or else as the configuration now says, since the password may have changed.
+    async fn open_for_clients(&self) -> Result<PooledConnection, Failure> {
+        let (secret, config) = (self.logins.secret(), self.pools.config());
+        let failure = match self.open(secret.as_ref()).await {
+            Err(failure) if failure.code() == sqlstate::INVALID_PASSWORD => failure,
+            opened => return opened,
+        };
+        let Some(configured) = config.password_of(&self.user).map(|password| Secret::Password(password.to_owned()))
+        else {
+            return Err(failure);
+        };
+        self.open(Some(&configured)).await
+    }
+
+    /// Closes a connection that has reached its `lifetime`. Where logging in takes a password, which may have changed,
+    /// it goes on until another can take its place.
+    fn replace(self: &Arc<Self>, mut connection: PooledConnection) {
+        if !self.logins.needs_password() {
+            return connection.retire();
+        }
+        let pool = self.clone();
+        tokio::spawn(async move {
+            let next = match pool.open_for_clients().await {
+                Ok(new) => new.with(connection.close().await),
+                Err(failure) => {
+                    tracing::warn!(reason = ?failure.to_string(), "a connection is kept past its lifetime");
+                    connection.start_life_again();
+                    connection
+                }
+            };
+            pool.give_back(next, None);
+        });
+    }
+
     pub(super) async fn open(&self, secret: Option<&Secret>) -> Result<PooledConnection, Failure> {
         self.follow_config();
         let (connector, generation, host) = {
@@ -246,14 +311,11 @@ impl Pool {
             (state.connector.clone(), state.generation, state.host.clone())
         };
         let opening = PooledConnection::open(&connector, host, [&self.user, &self.database], secret);
-        let late = || {
-            Err(Failure::new(
-                sqlstate::SQLSERVER_REJECTED_ESTABLISHMENT_OF_SQLCONNECTION,
-                "the login at the server took too long",
-            ))
-        };
         let mut connection =
-            crate::net::timeout(connector.config().timeouts.login, opening).await.unwrap_or_else(late)?;
+            crate::net::timeout(connector.config().timeouts.login, opening).await.ok_or_else(late_login)??;
+        if connection.has_run_login_trigger() {
+            self.pools.note_login_trigger(&self.database);
+        }
         self.pools.opened.fetch_add(1, Relaxed);
         let mut state = lock(&self.state);
         let is_current = generation == state.generation;
@@ -286,13 +348,17 @@ impl Pool {
     }
 
     /// `served` is the line of the client that had it.
-    pub fn give_back(&self, mut connection: PooledConnection, served: Option<&str>) {
+    pub fn give_back(self: &Arc<Self>, mut connection: PooledConnection, served: Option<&str>) {
         let now = Instant::now();
         loop {
             let mut state = lock(&self.state);
-            if !state.keeps(&connection, now) || state.slots > state.options().size {
+            if !state.keeps(&connection) || state.slots > state.options().size {
                 drop(state);
                 return connection.retire();
+            }
+            if connection.age(now) >= state.options().lifetime && connection.has_served() {
+                drop(state);
+                return self.replace(connection);
             }
             let Some(waiter) = state.queue.pop(served) else {
                 connection.set_idle_since(now);
@@ -355,11 +421,20 @@ impl Pool {
     pub(super) fn tick(self: &Arc<Self>) {
         self.follow_config();
         self.close_lost();
-        let (now, config) = (Instant::now(), self.pools.config());
+        let (now, config, needs_password) = (Instant::now(), self.pools.config(), self.logins.needs_password());
         self.close_idle(|connection| {
-            connection.idle_time(now) >= config.pool.idle || connection.age(now) >= config.pool.lifetime
+            let is_old = connection.age(now) >= config.pool.lifetime;
+            connection.idle_time(now) >= config.pool.idle || (is_old && !needs_password)
         });
-        lock(&self.state).queue.retain(|waiter| waiter.deadline > now && !waiter.sender.is_closed());
+        let old: Vec<_> = lock(&self.state)
+            .idle
+            .extract_if(.., |connection| connection.age(now) >= config.pool.lifetime && connection.has_served())
+            .collect();
+        for connection in old {
+            self.replace(connection);
+        }
+        let is_open = !self.is_closed();
+        lock(&self.state).queue.retain(|waiter| is_open && waiter.deadline > now && !waiter.sender.is_closed());
         self.give_free_slots();
     }
 
@@ -380,9 +455,7 @@ impl State {
         self.slots < self.options().size && self.queue.is_empty()
     }
 
-    fn keeps(&self, connection: &PooledConnection, now: Instant) -> bool {
-        connection.is_reusable()
-            && connection.generation() == self.generation
-            && connection.age(now) < self.options().lifetime
+    fn keeps(&self, connection: &PooledConnection) -> bool {
+        connection.is_reusable() && connection.generation() == self.generation
     }
 }

@@ -31,7 +31,8 @@ pub struct Credentials<'a> {
 
 pub enum Admission {
     Pooled(Arc<Pool>, LoginState),
-    /// The pool has no password for it, or SET does not take its settings. The server judges a login of its own.
+    /// The pool has no password for it, SET does not take its settings, or the database has a login trigger. The server
+    /// judges a login of its own.
     Alone,
 }
 
@@ -80,6 +81,10 @@ fn versions(pool: &Pool) -> [u64; 3] {
 impl Logins {
     pub(super) fn secret(&self) -> Option<Secret> {
         lock(&self.known).secret.clone()
+    }
+
+    pub(super) fn needs_password(&self) -> bool {
+        lock(&self.known).secret.is_some()
     }
 
     fn is_accepted(&self, pool: &Pool, secret: Option<&Secret>) -> bool {
@@ -168,6 +173,10 @@ async fn ask_server(pool: &Arc<Pool>, login: &Credentials<'_>) -> Result<Option<
         }
         Err(failure) => return Err(failure),
     };
+    if connection.has_run_login_trigger() {
+        connection.retire();
+        return Ok(None);
+    }
     let state = match try_settings(&mut connection, &login.settings).await {
         Ok(state) => state,
         Err(failure) => {
@@ -192,7 +201,7 @@ async fn connect(pool: &Arc<Pool>, login: &Credentials<'_>) -> Result<PooledConn
     };
     let slot = match grant {
         Some(Grant::Connection(mut connection)) => {
-            if is_accepted && connection.is_alive() && connection.lift_timeouts().await.is_ok() {
+            if is_accepted && connection.is_alive() && connection.reset().await.is_ok() {
                 return Ok(connection);
             }
             connection.close().await

@@ -10,14 +10,14 @@ mod pins;
 mod queue;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use prometheus::Histogram;
 
-pub use self::connection::{PooledConnection, Prelude};
+pub use self::connection::{Owner, PooledConnection, Prelude};
 pub use self::connections::{CheckoutRequest, Pool};
 pub use self::login::{Admission, Credentials, LoginState, SessionInfoCell};
 pub use self::pins::{Pin, Pins, Reason};
@@ -30,6 +30,9 @@ use crate::upstream::{Connector, Failure};
 /// How often a pool ends the waits that are too long, and looks at its idle connections.
 const TICK: Duration = Duration::from_millis(100);
 
+/// Each look for a login trigger runs it once more than the clients do.
+const LOGIN_TRIGGER_LASTS: Duration = Duration::from_secs(60);
+
 pub struct Pools {
     /// By user and database.
     all: Mutex<HashMap<(String, String), Arc<Pool>>>,
@@ -40,6 +43,9 @@ pub struct Pools {
     opened: AtomicU64,
     timeouts: AtomicU64,
     unpooled: AtomicU64,
+    /// The databases that have one, and when that was seen.
+    login_triggers: Mutex<HashMap<String, Instant>>,
+    is_closed: AtomicBool,
 }
 
 /// Of all pools together.
@@ -64,6 +70,8 @@ impl Pools {
             opened: AtomicU64::default(),
             timeouts: AtomicU64::default(),
             unpooled: AtomicU64::default(),
+            login_triggers: Mutex::default(),
+            is_closed: AtomicBool::default(),
         })
     }
 
@@ -77,6 +85,10 @@ impl Pools {
     }
 
     pub async fn admit(self: &Arc<Self>, login: Credentials<'_>) -> Result<Admission, Failure> {
+        if lock(&self.login_triggers).get(login.database).is_some_and(|seen| seen.elapsed() < LOGIN_TRIGGER_LASTS) {
+            self.unpooled.fetch_add(1, Relaxed);
+            return Ok(Admission::Alone);
+        }
         let key = (login.user.to_owned(), login.database.to_owned());
         let new = || {
             let pool = Pool::new(self.clone(), login.user, login.database);
@@ -104,10 +116,26 @@ impl Pools {
         lock(&self.all).values().cloned().collect()
     }
 
-    /// For a statement that needs a database to itself.
-    pub fn close_idle(&self) {
-        for pool in self.each() {
+    fn note_login_trigger(&self, database: &str) {
+        let mut all = lock(&self.login_triggers);
+        if all.insert(database.to_owned(), Instant::now()).is_none() {
+            tracing::warn!(database, "clients are not pooled, because the database has a login trigger");
+        }
+        all.retain(|_, seen| seen.elapsed() < 100 * LOGIN_TRIGGER_LASTS);
+    }
+
+    /// For a statement that needs some databases to itself.
+    pub fn close_idle(&self, is_needed: impl Fn(&str) -> bool) {
+        for pool in self.each().iter().filter(|pool| is_needed(pool.database())) {
             pool.close_idle(|_connection| true);
+        }
+    }
+
+    /// No client gets a connection from here on, so nothing that waits for one runs.
+    pub fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+        for pool in self.each() {
+            pool.tick();
         }
     }
 

@@ -78,10 +78,10 @@ pub mod field {
 /// Drivers take a longer CommandComplete for a broken stream.
 const LONGEST_TAG: usize = 29_000;
 
-/// Tells a client to speak protocol 3.0, without these options.
-pub fn negotiate_version(out: &mut Vec<u8>, options: &[Vec<u8>]) {
+/// Tells a client to speak this version of the protocol, without these options.
+pub fn negotiate_version(out: &mut Vec<u8>, version: u32, options: &[Vec<u8>]) {
     frame(out, NEGOTIATE_PROTOCOL_VERSION, |out| {
-        out.put_u32(3 << 16);
+        out.put_u32(version);
         out.put_u32(options.len() as u32);
         for option in options {
             put_text(out, option);

@@ -180,11 +180,18 @@ impl Startup {
         (!self.is_replication()).then_some(settings)
     }
 
-    /// Makes it ask for protocol 3.0 and no more, and gives the options that it loses. None if it did already.
-    pub fn take_protocol_options(&mut self) -> Option<Vec<Vec<u8>>> {
+    /// Makes it ask for no more than protocol 3.2, and gives that version and the options that it loses. None if it
+    /// did already.
+    pub fn limit_protocol(&mut self) -> Option<(u32, Vec<Vec<u8>>)> {
         let taken = self.parameters.extract_if(.., |(name, _)| name.starts_with(b"_pq_."));
-        let options: Vec<_> = taken.map(|(name, _)| name).collect();
-        (std::mem::replace(&mut self.version, 3 << 16) != 3 << 16 || !options.is_empty()).then_some(options)
+        let (options, asked): (Vec<_>, _) = (taken.map(|(name, _)| name).collect(), self.version);
+        self.version = asked.min(VERSION_3_2);
+        (self.version != asked || !options.is_empty()).then_some((self.version, options))
+    }
+
+    /// The length of the secret in a BackendKeyData, as the server chooses it.
+    pub fn cancel_key_bytes(&self) -> usize {
+        if self.version >= VERSION_3_2 { 32 } else { 4 }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -194,6 +201,8 @@ impl Startup {
         [&(body.len() as u32 + 5).to_be_bytes(), body.as_slice(), &[0]].concat()
     }
 }
+
+const VERSION_3_2: u32 = 3 << 16 | 2;
 
 fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')

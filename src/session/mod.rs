@@ -47,7 +47,7 @@ pub struct Session(Box<Relay>);
 
 impl Session {
     /// `loaded` is what the client logged in under.
-    pub fn new(shared: Arc<Shared>, loaded: &Loaded, identity: Identity, client: Stream, backend: Backend) -> Self {
+    pub fn new(shared: Arc<Shared>, loaded: Arc<Loaded>, identity: Identity, client: Stream, backend: Backend) -> Self {
         Self(Box::new(Relay::new(shared, loaded, identity, client, backend)))
     }
 
@@ -103,8 +103,8 @@ impl Session {
             if let Err(stop) = result {
                 Box::pin(flows::fail(relay, tag, stop)).await?;
             }
-            if relay.is_full() {
-                Box::pin(relay::wait_for_room(relay)).await?;
+            if relay.must_wait() {
+                Box::pin(relay::wait_for_turn(relay)).await?;
             }
         }
     }

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use arc_swap::ArcSwap;
+use arelay_chain::extension::Extension;
 use arelay_chain::host::Shapes;
 
 use crate::backend::CancelHandle;
@@ -19,17 +20,38 @@ pub struct Loaded {
     pub config: Arc<Config>,
     pub shapes: Arc<Shapes>,
     pub connector: Arc<Connector>,
+    /// See [`Extension::pause`]. They end when the last session has left this configuration.
+    pauses: Mutex<Vec<Box<dyn Send + Sync>>>,
 }
 
 impl Loaded {
     pub fn new(config: Arc<Config>) -> Arc<Self> {
         let shapes = Arc::new(Shapes::new(config.limits.shape_cache_bytes));
-        Arc::new(Self { shapes, connector: Connector::new(config.clone()), config })
+        Arc::new(Self { shapes, connector: Connector::new(config.clone()), config, pauses: Mutex::default() })
+    }
+
+    /// Pauses the middlewares of either that would miss writes made under the other.
+    fn overlap_with(&self, next: &Self) {
+        let mut pauses = lock(&self.pauses);
+        for (one, other) in [(self, next), (next, self)] {
+            for (extension, writes) in one.watchers() {
+                if other.watchers().all(|(_, others)| others != writes) {
+                    pauses.extend(extension.pause());
+                }
+            }
+        }
+    }
+
+    fn watchers(&self) -> impl Iterator<Item = (&dyn Extension, String)> {
+        let extensions = self.config.links.iter().filter_map(|link| link.middleware.extension());
+        extensions.filter_map(|extension| Some((extension, extension.watched_writes()?)))
     }
 }
 
 pub struct Shared {
     loaded: ArcSwap<Loaded>,
+    /// Those before it that sessions may still use.
+    earlier: Mutex<Vec<Weak<Loaded>>>,
     /// That of `loaded`, which each statement looks at.
     config_version: AtomicU64,
     databases: Arc<Databases>,
@@ -52,6 +74,7 @@ impl Shared {
         Arc::new(Self {
             config_version: AtomicU64::new(loaded.config.version),
             loaded: ArcSwap::new(loaded),
+            earlier: Mutex::default(),
             databases: Arc::default(),
             insight: Arc::new(Insight::new(tracer)),
             sessions: Mutex::default(),
@@ -76,6 +99,12 @@ impl Shared {
     /// Each session takes it between two transactions.
     pub fn reconfigure(&self, loaded: Arc<Loaded>) {
         let version = loaded.config.version;
+        let mut earlier = lock(&self.earlier);
+        earlier.retain(|earlier| earlier.strong_count() > 0);
+        earlier.push(Arc::downgrade(&self.loaded.load()));
+        for earlier in earlier.iter().filter_map(Weak::upgrade) {
+            earlier.overlap_with(&loaded);
+        }
         self.insight.metrics().retire(&self.loaded.swap(loaded).shapes);
         self.config_version.store(version, Ordering::Release);
         // The new options are inspected against the database as it is now.
@@ -104,10 +133,14 @@ impl Shared {
         self.wake_all();
     }
 
-    /// Each session ends, in a transaction too.
+    /// Each session ends, in a transaction too, once the server has answered what it was sent. That is cancelled.
     pub fn stop_at_once(&self) {
         self.is_past_deadline.store(true, Ordering::Release);
         self.stop();
+        for handle in lock(&self.sessions).by_id.values() {
+            let (handle, connector) = (handle.clone(), self.loaded.load().connector.clone());
+            tokio::spawn(async move { handle.cancel(&connector).await });
+        }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -132,18 +165,26 @@ impl Shared {
 /// A session's entry, until it is dropped.
 pub(super) struct Registration {
     shared: Arc<Shared>,
+    /// What the session runs under.
+    loaded: Arc<Loaded>,
     id: u64,
     key: Option<Vec<u8>>,
 }
 
 impl Registration {
-    pub fn new(shared: Arc<Shared>, handle: Arc<CancelHandle>) -> Self {
+    pub fn new(shared: Arc<Shared>, loaded: Arc<Loaded>, handle: Arc<CancelHandle>) -> Self {
         let mut sessions = lock(&shared.sessions);
         sessions.last_id += 1;
         let id = sessions.last_id;
         sessions.by_id.insert(id, handle);
         drop(sessions);
-        Self { shared, id, key: None }
+        Self { shared, loaded, id, key: None }
+    }
+
+    /// The server must have finished all that the session sent under the earlier configuration.
+    pub fn take_newest(&mut self) -> &Loaded {
+        self.loaded = self.shared.loaded();
+        &self.loaded
     }
 
     #[inline]

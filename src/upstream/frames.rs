@@ -9,8 +9,8 @@ use super::Failure;
 use crate::net::{Stream, write};
 use crate::protocol::{self, HEADER};
 
-/// Enough for a Kerberos ticket. A peer that has not logged in can make the proxy hold no more.
-pub const LONGEST_LOGIN_MESSAGE: usize = 16 << 10;
+/// The server's own limit for a password or a token. A peer that has not logged in can make the proxy hold no more.
+pub const LONGEST_LOGIN_MESSAGE: usize = (64 << 10) + HEADER;
 
 /// Reads one message and no more, so that nothing which was sent early is taken for a part of what follows.
 pub async fn read_frame(stream: &mut Stream, most: usize) -> Result<Vec<u8>, Failure> {

@@ -58,6 +58,11 @@ pub fn set_config(name: &str, value: Option<&[u8]>, is_local: bool) -> String {
     set_config_to(name, &value.map_or("NULL".to_owned(), text), is_local)
 }
 
+/// RESET ALL leaves these out.
+pub fn role_resets() -> Vec<String> {
+    ROLES.iter().map(|name| set_config(name, None, false)).collect()
+}
+
 /// A call that gives one setting the value of another, until the transaction ends.
 pub fn copy_setting(from: &str, to: &str) -> String {
     set_config_to(to, &format!("pg_catalog.current_setting({})", text(from.as_bytes())), true)
@@ -95,14 +100,21 @@ impl Values {
         self.iter().map(|(name, value)| 64 + name.len() + value.len()).sum()
     }
 
-    /// One under a second.
-    pub fn short_timeout(&self) -> Option<&'static str> {
+    /// One under a second, or one that ends an idle connection.
+    pub fn harmful_timeout(&self) -> Option<&'static str> {
+        if self.0.is_empty() {
+            return None;
+        }
         let is_short = |name: &&str| self.get(name).is_some_and(|value| value.len() <= 5 && value.ends_with(b"ms"));
-        ["statement_timeout", "transaction_timeout"].into_iter().find(is_short)
+        let ends_idle = |name: &&str| self.get(name).is_some_and(|value| value != b"0");
+        let short = ["statement_timeout", "transaction_timeout", "idle_in_transaction_session_timeout"];
+        ["idle_session_timeout"].into_iter().find(ends_idle).or_else(|| short.into_iter().find(is_short))
     }
 
-    pub fn has_short_timeout(&self) -> bool {
-        self.short_timeout().is_some()
+    /// Whether it has one of the server's own settings, other than a role, that `other` lacks.
+    pub fn has_server_setting_beyond(&self, other: &Self) -> bool {
+        let is_gone = |name: &str| !name.contains('.') && !ROLES.contains(&name) && other.get(name).is_none();
+        self != other && self.iter().any(|(name, _)| is_gone(name))
     }
 
     /// The calls that turn these settings into the wanted ones.

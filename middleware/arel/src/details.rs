@@ -25,6 +25,18 @@ pub struct Details {
     pub read_calls: Vec<String>,
     /// Those that its other rules, its defaults and its constraints call.
     pub write_calls: Vec<String>,
+    /// The OIDs of the functions and types that its query and its policies use.
+    pub read_objects: Vec<u32>,
+    /// Those that its other rules, its defaults, constraints, indexes, partition key and triggers use.
+    pub write_objects: Vec<u32>,
+    /// Those of its columns' types that are not built in.
+    pub column_types: Vec<u32>,
+    /// The relations that its policies read.
+    pub policy_reads: Vec<TableName>,
+    /// The foreign keys from and to it whose last column is a `PERIOD`, which is contained and not equal.
+    pub temporal_keys: Vec<String>,
+    /// A kind of relation, column or constraint that is newer than this crate, if it is or has one.
+    pub unknown: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -146,6 +158,13 @@ impl ViewDetails {
     /// Its query, as the server prints it.
     pub fn text(&self) -> &str {
         self.definition.as_deref().unwrap_or_default()
+    }
+}
+
+impl ColumnDetails {
+    /// Its default, as the server prints it.
+    pub fn default_text(&self) -> Option<&str> {
+        self.default.as_deref()
     }
 }
 

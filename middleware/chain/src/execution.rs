@@ -165,6 +165,10 @@ pub trait Participant: Any + Send + Sync {
     /// middleware joined has failed or been rolled back.
     fn committed_whole(&self) {}
 
+    /// Runs just before [`Participant::after_end`] if the session ends while the server is at work. A commit that was
+    /// sent may then still happen, at any later time.
+    fn outcome_unknown(&self) {}
+
     /// Runs when the transaction is over, however it ended, and before the client hears of a commit.
     /// It gets the middleware's [`crate::extension::Extension::fact`] if that is known to hold still. Its queries
     /// are asked if the session is then idle, and nothing has changed the fact.

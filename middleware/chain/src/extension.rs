@@ -43,6 +43,18 @@ pub trait Extension: Middleware {
         self.execute(execution).map(Progress::Done)
     }
 
+    /// For one that relies on seeing every write of the process: a text that differs whenever it sees others, or
+    /// notes them elsewhere.
+    fn watched_writes(&self) -> Option<String> {
+        None
+    }
+
+    /// Until the result is dropped, sessions may run under another configuration, in which nothing has the same
+    /// [`Extension::watched_writes`].
+    fn pause(&self) -> Option<Box<dyn Send + Sync>> {
+        None
+    }
+
     /// Tries the other servers that it uses, for `arelay check`.
     fn probe(&self) -> Probe {
         Probe::Fine

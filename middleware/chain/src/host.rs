@@ -4,7 +4,8 @@
 pub use crate::blocking::step_aside_with;
 pub use crate::budget::{USUAL_PARSE_BYTES, set_parse_bytes};
 pub use crate::catalog::{
-    Basis, Catalog, Checksummed, Found, Mark, Meaning, Moment, Name, Namespace, SessionInfo, Standing, View, Wanted,
+    Basis, Catalog, Checksummed, Code, CodeObject, Found, Mark, Meaning, Moment, Name, Namespace, SessionInfo,
+    Standing, View, Wanted,
 };
 pub use crate::chain::Counters;
 pub use crate::comment::comment_pairs;
@@ -22,7 +23,7 @@ pub use crate::request::{Limits, Request, check_syntax};
 pub use crate::run::{Step, guarded};
 pub use crate::scan::Scan;
 pub use crate::shapes::Shapes;
-pub use crate::side_effects::{SideEffects, is_harmless};
+pub use crate::side_effects::{SideEffects, dotted_words, is_harmless};
 pub use crate::template::Holes;
 // Programs were written with these names.
 #[doc(hidden)]

@@ -40,6 +40,7 @@ mod options;
 mod outline;
 mod plan;
 mod policy;
+mod reach;
 mod redact;
 mod refusal;
 mod registry;

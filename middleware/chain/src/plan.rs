@@ -44,6 +44,7 @@ pub struct Plan {
     pub(crate) basis: Basis,
     pub(crate) path: Option<PathForNames>,
     pub(crate) side_effects: SideEffects,
+    pub(crate) named_settings: Vec<String>,
     pub(crate) steps: Arc<[OutlinedStep]>,
 }
 
@@ -182,6 +183,11 @@ impl Plan {
     /// Empty unless the plan was made for a view that [looks for them](crate::View::report_side_effects).
     pub fn side_effects(&self) -> SideEffects {
         self.side_effects
+    }
+
+    /// Custom settings that the views and defaults which it reaches may set.
+    pub fn named_settings(&self) -> &[String] {
+        &self.named_settings
     }
 
     /// Empty unless a middleware has changed it, and the view [keeps them](crate::View::keep_steps).

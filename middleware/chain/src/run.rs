@@ -11,6 +11,7 @@ use crate::effects::guard_computed_names;
 use crate::inspection::refusal_for;
 use crate::outline::{OutlinedStep, outline};
 use crate::plan::Hook;
+use crate::reach::Reach;
 use crate::refusal::readable;
 use crate::request::Made;
 use crate::side_effects::SideEffects;
@@ -157,9 +158,10 @@ impl<'a> Run<'a> {
         }
         self.plan.effects.opaque |= self.may_change_session(&statement);
         if self.request.reports_side_effects() && SideEffects::need_tree(source) {
-            self.plan.side_effects = SideEffects::of_words(source)
-                | SideEffects::of_effects(&self.plan.effects)
-                | SideEffects::of_tree(&statement, self.reader);
+            let reach = Reach::of(&statement, source, self.plan.effects.assignments.len(), self.reader);
+            self.plan.side_effects =
+                SideEffects::of_words(source) | SideEffects::of_effects(&self.plan.effects) | reach.side_effects;
+            self.plan.named_settings = reach.named_settings.into_iter().collect();
         }
         if self.plan.trims_result() && !source.is_query() && !source.starts_with(&["prepare", "explain"]) {
             return Err(Refusal::unsupported("a middleware hides a column, which it cannot do in COPY or a cursor"));

@@ -1,12 +1,12 @@
 //! What a statement may leave on its connection, which a pool must know before it gives that to another client.
 
-use arelay_arel::{Kind, Lexer, Names, Relation, Role, Schema, Statement, TableName, TableUse, TokenKind, lists};
+use arelay_arel::{Lexer, TokenKind};
 
 use crate::{Effects, SchemaChange, Source};
 
 bitflags::bitflags! {
-    /// Each flag is a reason to look, and no proof. The settings that a statement names are among its
-    /// [`Effects`](crate::Effects).
+    /// A statement without any is proved to leave nothing, but for the settings among its [`Effects`](crate::Effects).
+    /// The others are reasons to ask the server what the client must keep.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct SideEffects: u16 {
         /// Settings whose names are not known.
@@ -27,13 +27,17 @@ bitflags::bitflags! {
         const READS_SEQUENCES = 1 << 10;
         /// It fails while other sessions are connected to a database.
         const NEEDS_DATABASE = 1 << 11;
+        /// It may run code that is not proved clean, so its connection must be reset before another client gets it.
+        const UNPROVEN = 1 << 12;
+        /// So may a parameter, if its type is not built in.
+        const UNPROVEN_TYPES = 1 << 13;
         /// All that code may do which the proxy cannot see.
-        const UNSEEN_CODE = (1 << 7) - 1;
+        const UNSEEN_CODE = ((1 << 7) - 1) | Self::UNPROVEN.bits();
     }
 }
 
 /// Volatile functions of common extensions, which write to no table and leave nothing on their connection.
-const HARMLESS: [&str; 7] = [
+pub(crate) const HARMLESS: [&str; 7] = [
     "uuid_generate_v1",
     "uuid_generate_v1mc",
     "uuid_generate_v4",
@@ -73,7 +77,7 @@ const WORDS: [(&str, SideEffects); 22] = [
 ];
 
 impl SideEffects {
-    fn of_word(word: &str) -> Self {
+    pub(crate) fn of_word(word: &str) -> Self {
         WORDS
             .iter()
             .find(|(known, _)| known.eq_ignore_ascii_case(word))
@@ -97,9 +101,11 @@ impl SideEffects {
             "copy" => Self::SEQUENCES,
             "load" => Self::LASTING,
             "show" => Self::READS_SETTINGS,
-            "discard" => Self::UNSEEN_CODE,
+            "discard" => Self::UNSEEN_CODE.difference(Self::UNPROVEN),
             "create" | "alter" | "drop" if word(1).eq_ignore_ascii_case("database") => Self::NEEDS_DATABASE,
-            "" | ";" | "vacuum" | "analyze" => Self::empty(),
+            "" | ";" => Self::empty(),
+            // They evaluate the expressions of indexes.
+            "vacuum" | "analyze" => Self::UNPROVEN,
             _ if source.takes_no_snapshot() || Self::need_tree(source) => Self::empty(),
             _ => Self::UNSEEN_CODE,
         };
@@ -118,7 +124,8 @@ impl SideEffects {
         match effects {
             Effects { opaque: true, .. } => Self::UNSEEN_CODE,
             Effects { schema: SchemaChange::None, .. } => Self::empty(),
-            _ => Self::TEMPORARY,
+            // An event trigger may run.
+            _ => Self::TEMPORARY | Self::UNPROVEN,
         }
     }
 
@@ -128,58 +135,21 @@ impl SideEffects {
         words.map(|word| if word == "set_config" { Self::UNSEEN_CODE } else { Self::of_word(word) }).collect()
     }
 
-    /// What the functions that it reaches may leave.
-    pub(crate) fn of_tree(statement: &Statement, schema: &dyn Schema) -> Self {
-        let mut side_effects = Self::empty();
-        for call in lists::ignoring(|| statement.query().kind(Kind::Function).all()) {
-            let name = call.name().unwrap_or_default();
-            let overloads =
-                if call.schema() == Some("pg_catalog") { Vec::new() } else { schema.functions(call.schema(), name) };
-            let is_unseen = overloads.iter().any(|function| function.is_volatile && function.schema != "pg_catalog");
-            side_effects |= if is_unseen { Self::of_call(name) } else { Self::of_word(name) };
+    /// For a built-in function that is not known to be clean.
+    pub(crate) fn of_built_in(name: &str) -> Self {
+        match Self::of_word(name) {
+            _ if name == "set_config" => Self::SETTINGS | Self::UNPROVEN,
+            known if known.is_empty() => Self::UNPROVEN,
+            known => known,
         }
-        for table in Names::of_tables(statement, schema).tables.iter().filter(|table| table.is_used()) {
-            side_effects |= Self::of_table(table, schema);
-        }
-        side_effects
-    }
-
-    /// For a volatile function that is not built in.
-    fn of_call(name: &str) -> Self {
-        if is_harmless(name) { Self::empty() } else { Self::UNSEEN_CODE | Self::of_word(name) }
-    }
-
-    fn of_table(table: &TableUse, schema: &dyn Schema) -> Self {
-        let Some(start) = &table.relation else { return Self::empty() };
-        let mut side_effects = Self::empty();
-        let reached = if table.role.writes() {
-            schema.reachable(start, |relation| changed_with(relation, table.role, schema))
-        } else {
-            schema.reached_by(table)
-        };
-        for relation in reached.iter().chain([start]).filter(|relation| !relation.is_system()) {
-            let details = schema.details(relation);
-            side_effects |= details.read_calls.iter().map(|name| Self::of_call(name)).collect();
-            side_effects |= details.view.as_ref().map(|view| Self::of_code(view.text())).unwrap_or_default();
-            if table.role.writes() {
-                side_effects |= details.write_calls.iter().map(|name| Self::of_call(name)).collect();
-                if relation.has_triggers || relation.has_rules {
-                    side_effects |= Self::UNSEEN_CODE;
-                }
-            }
-        }
-        side_effects
     }
 }
 
-/// The relations whose triggers a write to `relation` can set off.
-fn changed_with(relation: &Relation, role: Role, schema: &dyn Schema) -> Vec<TableName> {
-    let follows = |name: &&TableName| {
-        role != Role::Insert
-            && schema.table(name).is_some_and(|other| other.foreign_keys.iter().any(|key| key.cascades))
-    };
-    let under = relation.reads.iter().map(|read| &read.table).chain(&relation.children);
-    relation.referenced_by.iter().filter(follows).chain(under).cloned().collect()
+/// The words with a dot in a text, which may be names of custom settings.
+pub fn dotted_words(text: &str) -> impl Iterator<Item = String> {
+    let words = text.split(|character: char| !character.is_ascii_alphanumeric() && !matches!(character, '_' | '.'));
+    let is_name = |word: &&str| word.contains('.') && word.len() < 128 && !word.split('.').any(str::is_empty);
+    words.filter(is_name).map(str::to_ascii_lowercase)
 }
 
 #[cfg(test)]

@@ -1,18 +1,19 @@
 //! What a client of a pool has set and left, so that any connection can be made its own. It knows nothing of sockets.
 //!
 //! Between checkouts, `values` is the whole truth about the client's settings. During one the connection is, and
-//! `unchecked` says what to ask it before it is given back.
+//! `unchecked` says what to ask it before it is given back. Those questions only help the client keep its state. What
+//! keeps it from others is the reset that follows any code which is not proved clean.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arelay_arel::TokenKind;
 use arelay_chain::Source;
-use arelay_chain::host::SideEffects;
+use arelay_chain::host::{Plan, SideEffects, dotted_words};
 
 use super::constants::READING;
 use crate::backend::{Assigned, ClientStatements, ParseDependency};
-use crate::pool::{PooledConnection, Prelude, Reason};
+use crate::pool::{Owner, PooledConnection, Prelude, Reason};
 use crate::protocol::request::OWN_NAME;
 use crate::upstream::settings::{calls, set_config, text};
 use crate::upstream::{Pipeline, Reported, Values};
@@ -30,6 +31,8 @@ pub struct ClientState {
     unknown: Vec<String>,
     /// Stands for its last checkout that may have used a sequence.
     sequences: u64,
+    /// Stands for what unproven code has left on its last connection. Nothing if that has run none.
+    residue: Option<u64>,
     checkout: Checkout,
 }
 
@@ -41,6 +44,9 @@ struct Checkout {
     is_stuck: bool,
     pins: BTreeSet<Reason>,
     has_used_sequences: bool,
+    has_run_unproven_code: bool,
+    /// It may have set custom settings whose names nobody knows.
+    has_run_suspect_code: bool,
     /// The settings by which constants are read may differ from those reported.
     may_read_otherwise: bool,
     has_tied_statements: bool,
@@ -57,6 +63,8 @@ pub struct Unchecked {
     /// Words of unseen code that could be the names of custom settings.
     pub guesses: BTreeSet<String>,
     has_undescribed: bool,
+    /// Unproven code has run since the settings in `[pool] follow` were last asked for.
+    may_have_followed: bool,
 }
 
 /// What the server has said that the client left. Each part is there only if it was asked about.
@@ -68,6 +76,8 @@ pub struct Leftovers {
     pub named: Settings,
     /// Those in `pg_settings`, without a value where the session has not set it.
     pub listed: Option<Settings>,
+    /// Those among them that only some roles may set.
+    pub restricted: Vec<String>,
 }
 
 pub type Settings = BTreeMap<String, Option<Vec<u8>>>;
@@ -88,11 +98,6 @@ pub fn lasting_names(name: &str) -> Vec<&str> {
     }
 }
 
-fn dotted_words(text: &str) -> impl Iterator<Item = String> {
-    let words = text.split(|character: char| !character.is_ascii_alphanumeric() && !matches!(character, '_' | '.'));
-    words.filter(|word| is_custom(word) && word.len() < 128).map(str::to_ascii_lowercase)
-}
-
 impl ClientState {
     pub fn new(values: Values) -> Self {
         Self {
@@ -101,6 +106,7 @@ impl ClientState {
             login: values.clone(),
             values,
             sequences: 0,
+            residue: None,
             checkout: Checkout::default(),
         }
     }
@@ -128,19 +134,38 @@ impl ClientState {
         (!changes.is_empty()).then(|| calls(&changes))
     }
 
-    pub fn prelude_for(&self, connection: &mut PooledConnection, most_statements: usize) -> Prelude {
-        connection.prelude(&self.values, &self.custom, self.sequences, most_statements)
+    fn as_owner(&self) -> Owner<'_> {
+        Owner { values: &self.values, custom: &self.custom, sequences: self.sequences, residue: self.residue }
     }
 
-    pub fn end_checkout(&mut self, connection: &mut PooledConnection, is_used: bool) {
+    pub fn prelude_for(&self, connection: &mut PooledConnection, most_statements: usize, changes: u64) -> Prelude {
+        connection.note_catalog_changes(changes);
+        connection.prelude(&self.as_owner(), most_statements)
+    }
+
+    /// `prelude` is what was sent ahead of its messages, if any were sent.
+    pub fn end_checkout(&mut self, connection: &mut PooledConnection, prelude: Option<&Prelude>) {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let checkout = std::mem::take(&mut self.checkout);
-        if is_used {
-            if checkout.has_used_sequences {
-                self.sequences = NEXT.fetch_add(1, Relaxed);
-            }
-            connection.note_use(&self.values, &self.custom, self.sequences, checkout.has_used_sequences);
+        let Some(prelude) = prelude else { return };
+        if checkout.has_used_sequences {
+            self.sequences = NEXT.fetch_add(1, Relaxed);
         }
+        self.residue = match checkout.has_run_unproven_code {
+            true => Some(NEXT.fetch_add(1, Relaxed)),
+            false if prelude.resets => None,
+            false => connection.residue(),
+        };
+        if checkout.has_run_suspect_code {
+            connection.note_unnamed_custom();
+        }
+        connection.note_use(&self.as_owner(), checkout.has_used_sequences);
+    }
+
+    /// The connection has state that no other could be given, so it leaves the pool and ends with the client.
+    pub fn keep_for_itself(&mut self, connection: &mut PooledConnection) {
+        self.pin_for_good();
+        connection.leave_pool();
     }
 
     /// For a checkout in which nothing ran.
@@ -170,26 +195,58 @@ impl ClientState {
 impl ClientState {
     /// For a statement that is about to be sent.
     #[inline]
-    pub fn note_statement(&mut self, effects: SideEffects, source: Source) {
+    pub fn note_statement(&mut self, plan: &Plan, source: Source) {
         self.checkout.is_stuck = false;
-        if effects.is_empty() {
+        if plan.side_effects().is_empty() {
             return;
         }
-        self.note_side_effects(effects);
-        if source.starts_with(&["do"]) {
+        self.note_side_effects(plan.side_effects());
+        if plan.side_effects().contains(SideEffects::SETTINGS) {
+            let constants = source.tokens_outside_lists().filter(|token| token.is_constant());
+            let in_text = constants.flat_map(|token| dotted_words(token.text(source.sql)));
             let guesses = &mut self.checkout.unchecked.guesses;
             let room = MOST_NAMES.saturating_sub(guesses.len());
-            guesses.extend(dotted_words(source.sql).take(room));
+            guesses.extend(plan.named_settings().iter().cloned().chain(in_text).take(room));
+        }
+    }
+
+    pub fn has_run_unproven_code(&self) -> bool {
+        self.checkout.has_run_unproven_code
+    }
+
+    /// Has these custom settings asked for, if unproven code may have changed them.
+    pub fn follow(&mut self, names: &[String]) {
+        let unchecked = &mut self.checkout.unchecked;
+        if std::mem::take(&mut unchecked.may_have_followed) {
+            unchecked.guesses.extend(names.iter().cloned());
+        }
+    }
+
+    /// The server has answered all that it was sent, and so has reported each change to how it reads constants.
+    #[inline]
+    pub fn note_reports_are_current(&mut self) {
+        self.checkout.may_read_otherwise = false;
+    }
+
+    /// The server has reported a setting that the client has not been told of.
+    pub fn note_changed_reports(&mut self) {
+        if self.checkout.unchecked.may_have_followed {
+            self.checkout.unchecked.side_effects |= SideEffects::SETTINGS;
         }
     }
 
     pub fn note_side_effects(&mut self, effects: SideEffects) {
-        self.checkout.has_used_sequences |= effects.contains(SideEffects::SEQUENCES);
+        let is_unproven = effects.contains(SideEffects::UNPROVEN);
+        self.checkout.has_run_unproven_code |= is_unproven;
+        self.checkout.unchecked.may_have_followed |= is_unproven;
+        self.checkout.has_run_suspect_code |= is_unproven && effects.contains(SideEffects::SETTINGS);
+        self.checkout.has_used_sequences |= is_unproven || effects.contains(SideEffects::SEQUENCES);
         self.checkout.may_read_otherwise |= effects.contains(SideEffects::SETTINGS);
         if effects.contains(SideEffects::LASTING) {
             self.pin_for_good();
         }
-        self.checkout.unchecked.side_effects |= effects & SideEffects::UNSEEN_CODE.difference(SideEffects::SEQUENCES);
+        let findable = SideEffects::UNSEEN_CODE.difference(SideEffects::SEQUENCES | SideEffects::UNPROVEN);
+        self.checkout.unchecked.side_effects |= effects & findable;
     }
 
     pub fn note_read_settings(&mut self, source: Source) {
@@ -275,7 +332,8 @@ impl ClientState {
     #[inline]
     pub fn is_worth_asking(&self) -> bool {
         let Checkout { unchecked, is_stuck, .. } = &self.checkout;
-        !is_stuck && (!unchecked.side_effects.is_empty() || !unchecked.names.is_empty() || unchecked.has_undescribed)
+        let has_names = !unchecked.names.is_empty() || !unchecked.guesses.is_empty();
+        !is_stuck && (!unchecked.side_effects.is_empty() || has_names || unchecked.has_undescribed)
     }
 
     /// The client keeps its connection until the server can be asked.
@@ -294,6 +352,15 @@ impl ClientState {
         }
         if let Some(names) = found.statements {
             self.learn_statements(&names, pipeline);
+        }
+        // A function has set it with its owner's rights, so the client's user could not set it again.
+        let is_by_function = |name: &String| {
+            let value = found.listed.as_ref().and_then(|listed| listed.get(name)?.as_deref());
+            let is_own = self.checkout.unchecked.names.contains(name) && self.values.get("role").is_none();
+            value.is_some() && value != self.values.get(name) && !is_own
+        };
+        if !connection.was_superuser() && found.restricted.iter().any(is_by_function) {
+            self.keep_for_itself(connection);
         }
         self.learn_settings(found.named, found.listed, connection);
         // The schema's name is part of the session info, and temp_buffers can no longer be set.

@@ -14,25 +14,74 @@ pub const READING: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "stand
 
 const CLOCK_WORDS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 
+/// A date that starts with a word starts with one of these, cut short or not.
+const DATE_WORDS: [&str; 19] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+    "monday",
+    "tuesday",
+    "wednesday",
+    "thursday",
+    "friday",
+    "saturday",
+    "sunday",
+];
+
+/// Whether a constant, or an item of the array, range or row in it, could be read as the present or a day beside it.
+fn reads_clock(text: &str) -> bool {
+    text.split([',', '{', '}', '[', ']', '(', ')', '"', '\'', '$']).any(|item| {
+        let mut words = item.split_whitespace();
+        let is_clock = |word: &str| CLOCK_WORDS.iter().any(|clock| word.eq_ignore_ascii_case(clock));
+        // A time or a zone can go with it.
+        let is_time = |word: &str| {
+            word.contains([':', '/'])
+                || ["allballs", "utc", "gmt", "am", "pm", "z"].iter().any(|known| word.eq_ignore_ascii_case(known))
+                || word.starts_with(['+', '-'])
+                || (word.len() <= 5 && word.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit()))
+        };
+        words.clone().any(is_clock) && words.all(|word| is_clock(word) || is_time(word))
+    })
+}
+
+/// Whether a constant could be a date, a time or an interval, hold one, or have an escape.
+fn reads_settings(text: &str) -> bool {
+    let first: String = text.trim_start().chars().take_while(char::is_ascii_alphabetic).take(10).collect();
+    let first = first.to_ascii_lowercase();
+    // The letters start ISO 8601's intervals and times, and a Julian day.
+    let may_be_time = matches!(first.as_str(), "" | "p" | "pt" | "t" | "j")
+        || (first.len() >= 3 && DATE_WORDS.iter().any(|word| word.starts_with(&first)));
+    text.contains('\\') || (may_be_time && text.bytes().any(|byte| byte.is_ascii_digit()))
+}
+
 fn reading(reported: &Reported) -> [Option<&[u8]>; 4] {
     READING.map(|name| reported.get(name.as_bytes()))
 }
 
 pub fn dependency_of(source: Source, now: Option<&Reported>) -> ParseDependency {
-    let (mut reads_clock, mut reads_settings) = (false, false);
+    let (mut needs_clock, mut needs_settings) = (false, false);
     for token in Lexer::new(source.sql, source.scan.strings()).filter(|token| token.is_constant()) {
-        let Some((_, text)) = token.text(source.sql).split_once(['\'', '$']) else { continue };
-        let mut words = text.split(|character: char| !character.is_ascii_alphabetic()).filter(|word| !word.is_empty());
-        reads_clock |=
-            words.next().is_some_and(|first| CLOCK_WORDS.iter().any(|word| first.eq_ignore_ascii_case(word)));
-        reads_settings |= text.bytes().any(|byte| byte.is_ascii_digit() || byte == b'\\');
+        let written = token.text(source.sql);
+        let after_tag = written.strip_prefix('$').and_then(|rest| rest.split_once('$'));
+        let Some((_, text)) = after_tag.or_else(|| written.split_once('\'')) else { continue };
+        needs_clock |= reads_clock(text);
+        needs_settings |= reads_settings(text);
     }
     // EXECUTE takes its result type from a statement that only this connection has.
-    if reads_clock || source.starts_with(&["execute"]) {
+    if needs_clock || source.starts_with(&["execute"]) {
         return ParseDependency::Connection;
     }
     match now {
-        _ if !reads_settings => ParseDependency::Nothing,
+        _ if !needs_settings => ParseDependency::Nothing,
         Some(now) => ParseDependency::Settings(now.clone()),
         None => ParseDependency::Connection,
     }

@@ -30,10 +30,17 @@ const PINNING: [(SideEffects, Reason, &str); 4] = [
     (SideEffects::CURSORS, Reason::Cursor, "pg_catalog.pg_cursors WHERE is_holdable"),
 ];
 
-/// No query lists custom settings, so their names are taken from the code that could set them.
-const NAMED_BY_FUNCTIONS: &str = "SELECT DISTINCT pg_catalog.lower(found[2]) FROM pg_catalog.pg_proc, pg_catalog.regexp_matches(prosrc,
-    '(set_config[[:space:]]*[(][[:space:]]*''+|set[[:space:]]+(?:session[[:space:]]+)?\"?)([a-z_][a-z0-9_]*(?:[.][a-z0-9_]+)+)', 'gi') found
-    WHERE oid > 16383 AND prolang > 13 AND provolatile <> 'i' LIMIT 256";
+/// No query lists custom settings, so their names are guessed: what functions SET, and their constants with a dot.
+/// Printing a standard body locks its tables, so that is done only for those that call `set_config`.
+const NAMED_BY_FUNCTIONS: &str = "SELECT pg_catalog.lower(found[1]) FROM (
+        SELECT DISTINCT CASE WHEN prosrc <> '' THEN prosrc
+            WHEN pg_catalog.strpos(pg_catalog.to_jsonb(p)::pg_catalog.text, ':funcid 2078 ') > 0
+            THEN pg_catalog.pg_get_functiondef(oid) END
+        FROM pg_catalog.pg_proc p WHERE oid > 16383 AND prolang > 13
+    ) sources(source), pg_catalog.regexp_matches(source,
+        '(?:''|[[:<:]]set[[:space:]]+(?:session[[:space:]]+)?\"?)([a-z_][a-z0-9_]*(?:[.][a-z0-9_]+)+)', 'gi') found
+    GROUP BY 1 ORDER BY pg_catalog.bool_or(pg_catalog.texticregexeq(source, 'set_config|set[[:space:]]+[^[:space:]]+[.]')) DESC, 1
+    LIMIT 256";
 
 /// What a query is about.
 enum Topic {
@@ -57,7 +64,7 @@ pub struct Inquiry {
 /// Rows of a name and an encoded value.
 fn settings_in(result: &Rows) -> impl Iterator<Item = (String, Option<Vec<u8>>)> {
     result.rows.iter().filter_map(|row| {
-        let [Some(name), value] = row.as_slice() else { return None };
+        let [Some(name), value, ..] = row.as_slice() else { return None };
         Some((String::from_utf8_lossy(name).to_ascii_lowercase(), value.as_deref().and_then(decoded)))
     })
 }
@@ -76,17 +83,17 @@ impl Inquiry {
             inquiry.add(Topic::Statements, "SELECT name FROM pg_catalog.pg_prepared_statements");
         }
         let mut names: BTreeSet<&str> = unchecked.names.iter().map(String::as_str).collect();
+        names.extend(unchecked.guesses.iter().map(String::as_str));
         let known = pool.function_settings();
         if may_have(SideEffects::SETTINGS) {
             let value = encoded("CASE WHEN source = 'session' THEN pg_catalog.current_setting(name) END");
             let listed = "FROM pg_catalog.pg_settings WHERE source = 'session' OR pg_catalog.strpos(name, '.') > 0";
-            inquiry.add(Topic::Listed, &qualified(&format!("SELECT name, {value} {listed}")));
+            inquiry.add(Topic::Listed, &qualified(&format!("SELECT name, {value}, context <> 'user' {listed}")));
             if known.is_none() {
                 inquiry.add_values(Topic::NamedByFunctions, &qualified(NAMED_BY_FUNCTIONS));
             }
             names.retain(|name| is_custom(name));
-            let custom =
-                state.custom().iter().chain(state.unknown()).chain(connection.custom()).chain(&unchecked.guesses);
+            let custom = state.custom().iter().chain(state.unknown()).chain(connection.custom());
             names.extend(custom.chain(known.iter().flat_map(|known| known.iter())).map(String::as_str));
             names.extend(lasting_names("role"));
         }
@@ -144,7 +151,12 @@ impl Inquiry {
                     pool.set_function_settings(settings_in(result).map(|(name, _)| name).collect());
                     found.named.extend(settings_in(result));
                 }
-                Topic::Listed => found.listed = Some(settings_in(result).collect()),
+                Topic::Listed => {
+                    found.listed = Some(settings_in(result).collect());
+                    let restricted =
+                        settings_in(result).zip(&result.rows).filter(|(_, row)| row.ends_with(&[Some(b"t".to_vec())]));
+                    found.restricted = restricted.map(|((name, _), _)| name).collect();
+                }
             }
         }
         found

@@ -2,6 +2,7 @@
 
 mod client_state;
 mod constants;
+mod eviction;
 mod failing_stream;
 mod leftovers;
 
@@ -11,14 +12,15 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use arelay_chain::host::SideEffects;
+use arelay_chain::host::{Plan, SideEffects};
 use arelay_chain::{Refusal, Source, sqlstate};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use self::client_state::ClientState;
+use self::eviction::Eviction;
 use self::failing_stream::failing_stream;
 use self::leftovers::Inquiry;
-use super::cancel::Cancels;
+use super::cancel::{Cancels, cancelled};
 use super::{ClientStatements, Connected, Definition, ParseDependency, Release};
 use crate::catalog::SharedSessionInfo;
 use crate::config::Pooling;
@@ -41,6 +43,7 @@ pub struct Pooled {
     /// What is being asked of the connection before it is given back.
     inquiry: Option<Box<Inquiry>>,
     pin: Option<Pin>,
+    eviction: Option<Eviction>,
     /// What the client has been told.
     told: Reported,
     holds_reports: bool,
@@ -80,6 +83,7 @@ impl Pooled {
             state: ClientState::new(login.values),
             inquiry: None,
             pin: None,
+            eviction: None,
             told: login.reported,
             holds_reports: false,
             session_info: Some(login.session_info),
@@ -91,8 +95,9 @@ impl Pooled {
     }
 
     /// All that a server says after a login.
-    pub fn greeting(&self) -> Result<Vec<u8>, Refusal> {
-        let (mut out, mut key) = (Vec::new(), [0; 8]);
+    pub fn greeting(&self, key_bytes: usize) -> Result<Vec<u8>, Refusal> {
+        // The process's number comes first.
+        let (mut out, mut key) = (Vec::new(), vec![0; 4 + key_bytes]);
         let no_key = |_| Refusal::new(sqlstate::INTERNAL_ERROR, "no random key could be made");
         SystemRandom::new().fill(&mut key).map_err(no_key)?;
         // No process has such a number, so nothing that takes it for one can hit another client.
@@ -159,7 +164,10 @@ impl Pooled {
             self.last_server = connection.server().clone();
         }
         self.last_connection = connection.id();
-        let prelude = self.state.prelude_for(&mut connection, options.statements);
+        if connection.has_run_login_trigger() {
+            self.state.keep_for_itself(&mut connection);
+        }
+        let prelude = self.state.prelude_for(&mut connection, options.statements, self.pool.found_changes());
         let earliest = (prelude.replies > 0).then(|| Instant::now() + PRELUDE_TIME);
         cancels.aim_at(connection.cancel_target().clone(), earliest);
         let (stream, prepared) = connection.lend();
@@ -175,20 +183,18 @@ impl Pooled {
         let (mut taking, mut since) = (pin!(self.pool.take(&request)), None);
         let taken = poll_fn(|context| {
             let taken = taking.as_mut().poll(context);
-            if taken.is_ready() {
+            if taken.is_pending() {
+                cancels.listen(context.waker());
+                since.get_or_insert_with(Instant::now);
+            }
+            if since.is_none() || !cancels.is_pending() {
                 return taken;
             }
-            cancels.listen(context.waker());
-            if since.is_none() {
-                since = Some(Instant::now());
-                cancels.aim_at_wait();
-            } else if cancels.is_wait_cancelled() {
-                return Poll::Ready(Err(Failure::new(
-                    sqlstate::QUERY_CANCELED,
-                    "canceling statement due to user request",
-                )));
+            cancels.mark_handled();
+            if let Poll::Ready(Ok(connection)) = taken {
+                self.pool.give_back(connection, None);
             }
-            Poll::Pending
+            Poll::Ready(Err(cancelled().into()))
         })
         .await;
         self.waited += since.map(|since| since.elapsed()).unwrap_or_default();
@@ -265,6 +271,7 @@ impl Pooled {
             return None;
         }
         let now = reported.clone();
+        self.state.note_changed_reports();
         Some([now.clone(), std::mem::replace(&mut self.told, now)])
     }
 
@@ -273,17 +280,17 @@ impl Pooled {
     }
 
     #[inline]
-    pub fn note_statement(&mut self, effects: SideEffects, source: Source) {
-        self.state.note_statement(effects, source);
-        if effects.contains(SideEffects::NEEDS_DATABASE) {
-            self.pool.pools().close_idle();
+    pub fn note_statement(&mut self, plan: &Plan, source: Source) {
+        self.state.note_statement(plan, source);
+        if plan.side_effects().contains(SideEffects::NEEDS_DATABASE) {
+            self.eviction = Some(Eviction::start(self.pool.pools().clone(), source));
         }
     }
 
     /// True if the connection has a custom setting that the statement must find unset.
     pub fn note_read_settings(&mut self, source: Source) -> bool {
         self.state.note_read_settings(source);
-        self.connection().is_some_and(|connection| !connection.lacks(self.state.unknown()))
+        self.connection().is_some_and(|connection| !connection.surely_lacks(self.state.unknown()))
     }
 
     pub fn on_statement_error(
@@ -344,8 +351,14 @@ impl Pooled {
         pipeline: &mut Pipeline<N>,
         cancels: &Cancels,
         statements: &impl ClientStatements,
+        options: &Pooling,
         info: impl FnOnce() -> Option<SharedSessionInfo>,
     ) -> Release {
+        self.eviction = None;
+        if self.state.has_run_unproven_code() {
+            self.session_info = None;
+            self.state.follow(&options.follow);
+        }
         if self.state.is_worth_asking()
             && let Some(step) = self.ask_what_is_left(pipeline)
         {
@@ -409,11 +422,11 @@ impl Pooled {
             self.meaning_of(own.definition)
         });
         let is_clear_of_cancels = cancels.aim_at_nothing();
-        let Some(Borrowed { mut connection, is_used, .. }) = self.detach(pipeline) else { return };
+        let Some(Borrowed { mut connection, is_used, prelude }) = self.detach(pipeline) else { return };
         if !is_clear_of_cancels {
             connection.forbid_reuse();
         }
-        self.state.end_checkout(&mut connection, is_used);
+        self.state.end_checkout(&mut connection, is_used.then_some(&prelude));
         self.pool.give_back(connection, Some(&self.line));
     }
 

@@ -8,6 +8,7 @@ use arelay_chain::host::PathForNames;
 
 use super::hooks::{ask_middlewares, show_fetched_portal};
 use super::names;
+use crate::lock;
 use crate::session::messages::{effects, search_path};
 use crate::session::note::Note;
 use crate::session::planner::{Shown, shown_setting};
@@ -91,6 +92,15 @@ pub async fn decide(relay: &mut Relay, run: Run<'_>, bound: Bound<'_>, kind: Kin
     }
     if matches!(command, Some(Command::Prepare(_) | Command::Deallocate(_) | Command::DiscardAll)) {
         Box::pin(names::agree_for(relay, run)).await?;
+    }
+    // A COMMIT or a ROLLBACK that was refused would leave its block open.
+    if !run.ends_transaction()
+        && let Err(refusal) = relay.backend.check_not_cancelled()
+    {
+        if let Some(watch) = note.watch() {
+            lock(watch).finish(None, Some((refusal.code, &refusal.message)));
+        }
+        return Err(refusal.into());
     }
     let Relay { backend, statements, state, planner, query, .. } = relay;
     let followed_by =

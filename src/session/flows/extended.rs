@@ -9,6 +9,7 @@ use super::decide::{Decision, Sending, decide};
 use super::plan::{get_ready, leave_unfit_connection, plan, read_text};
 use super::refresh::{self, Use, executed_by, refresh};
 use super::{answer, names};
+use crate::backend::OWN_BEGIN;
 use crate::protocol::request::{self, Bind, Parse};
 use crate::protocol::{self, Reader};
 use crate::session::messages::{bind, describe, effects, execute, parse, refusal, search_path, unread};
@@ -40,6 +41,7 @@ pub async fn on_parse(relay: &mut Relay, frame: &[u8]) -> Flow {
         match planned.and_then(|planned| refresh::render(relay, &original, &planned, Some(message.types.len()))) {
             Ok(rewritten) => rewritten,
             Err(stop) => {
+                refusal::note_unsent(&mut relay.state, original.source(), &stop);
                 if name.is_empty() {
                     Box::pin(drop_refused_unnamed(relay, &stop)).await?;
                 }
@@ -93,8 +95,15 @@ async fn drop_refused_unnamed(relay: &mut Relay, stop: &Stop) -> Flow {
 pub async fn on_bind(relay: &mut Relay, frame: &[u8]) -> Flow {
     let body = protocol::body(frame);
     let message = Bind::decode(body).ok_or_else(Stop::malformed)?;
-    let statement = refresh::for_bind(relay, &message, Some(body.len())).await?;
-    bind::bind(&mut relay.backend, &mut relay.statements, &mut relay.state, frame, &message, statement)
+    let bound = refresh::for_bind(relay, &message, Some(body.len())).await.and_then(|statement| {
+        bind::bind(&mut relay.backend, &mut relay.statements, &mut relay.state, frame, &message, statement)
+    });
+    if let Err(stop) = &bound
+        && let Some(prepared) = relay.statements.get(&relay.backend.text_rules().name(message.statement))
+    {
+        refusal::note_unsent(&mut relay.state, prepared.rewritten().original.source(), stop);
+    }
+    bound
 }
 
 pub async fn on_describe(relay: &mut Relay, frame: &[u8]) -> Flow {
@@ -177,7 +186,9 @@ pub async fn on_execute(relay: &mut Relay, frame: &[u8]) -> Flow {
     };
     let bound = Bound { parameters: parameters.as_deref(), formats: &formats, parent };
     let after_discard = effects::after_discard_all(&relay.backend, &relay.state, run);
-    let Sending { note, must_finish_first, followed_by } = match decide(relay, run, bound, Kind::Execute).await? {
+    let decided = decide(relay, run, bound, Kind::Execute).await;
+    let decision = decided.inspect_err(|stop| refusal::note_unsent(&mut relay.state, run.source, stop))?;
+    let Sending { note, must_finish_first, followed_by } = match decision {
         Decision::Send(sending) => sending,
         Decision::Answer(answered) => {
             return Box::pin(answer::portal(relay, raw_name, most_rows, run.plan, *answered)).await;
@@ -185,7 +196,7 @@ pub async fn on_execute(relay: &mut Relay, frame: &[u8]) -> Flow {
     };
     execute::execute(&mut relay.backend, &mut relay.statements, raw_name, most_rows, &rewritten, note);
     // DISCARD ALL commits at once, so what follows it must too.
-    let after_discard = after_discard.iter().flat_map(|sql| ["BEGIN", sql, "COMMIT"]);
+    let after_discard = after_discard.iter().flat_map(|sql| [OWN_BEGIN, sql, "COMMIT"]);
     for sql in followed_by.iter().map(String::as_str).chain(after_discard) {
         relay.backend.send_own_sql(sql, To::Nobody)?;
     }
@@ -194,16 +205,15 @@ pub async fn on_execute(relay: &mut Relay, frame: &[u8]) -> Flow {
 
 pub async fn on_sync(relay: &mut Relay, frame: &[u8]) -> Flow {
     let note = Note { since: Some(Instant::now()), ..Note::default() };
-    let participants = relay.state.participants();
-    if !participants.is_empty() || participants.has_queries() {
-        return Box::pin(sync_with_participants(relay, frame, note)).await;
+    if relay.state.delays_ready() || relay.state.participants().has_queries() {
+        return Box::pin(sync_in_steps(relay, frame, note)).await;
     }
     relay.backend.output().extend_from_slice(frame);
     relay.backend.end_batch(note.for_reply(Kind::Sync, To::Client), relay.state.assumed().is_in_block());
     Ok(())
 }
 
-async fn sync_with_participants(relay: &mut Relay, frame: &[u8], note: Note) -> Flow {
+async fn sync_in_steps(relay: &mut Relay, frame: &[u8], note: Note) -> Flow {
     let commits = !relay.state.assumed().is_in_block() && !relay.is_skipping();
     if commits && relay.state.participants().needing_commit().is_some() {
         match commit::before_commit(relay).await {

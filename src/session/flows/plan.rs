@@ -16,9 +16,9 @@ use crate::session::stop::Flow;
 use crate::upstream::TextRules;
 
 /// An error stops all that follows it in a batch, so there it is safe to assume success. The next batch runs either
-/// way, and must wait if an error would change what it is rewritten with.
+/// way, and must wait if an error would change what it is rewritten with, or for a new configuration.
 pub async fn get_ready(relay: &mut Relay) -> Flow {
-    if relay.state.is_provisional() && relay.backend.owed().is_behind() {
+    if relay.backend.owed().is_behind() && (relay.state.is_provisional() || relay.has_old_config()) {
         Box::pin(settle(relay)).await?;
     }
     relay.catch_up();
@@ -92,6 +92,7 @@ pub async fn plan(
             },
         };
         Box::pin(look_up(relay, unread, &chain)).await?;
+        relay.backend.check_not_cancelled()?;
     }
     Err(too_many_rounds().into())
 }

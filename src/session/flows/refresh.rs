@@ -60,6 +60,11 @@ pub async fn for_bind(relay: &mut Relay, message: &Bind<'_>, size: Option<usize>
     };
     let run = rewritten.run();
     note_side_effects(relay, run).await?;
+    if run.plan.side_effects().contains(SideEffects::UNPROVEN_TYPES)
+        && let Some(prepared) = relay.statements.get(&name)
+    {
+        relay.backend.note_parameter_types(prepared.definition().types());
+    }
     // SQL's FETCH can run a portal that has a name, and then its assignments are not followed.
     if !portal.is_empty() && !run.plan.effects.assignments.is_empty() {
         relay.backend.note_unread();
@@ -103,7 +108,7 @@ async fn defer(relay: &mut Relay, name: &str) -> Flow<Option<Arc<Rewritten>>> {
 /// For a statement that is about to be bound or sent.
 #[inline]
 pub async fn note_side_effects(relay: &mut Relay, run: Run<'_>) -> Flow {
-    relay.backend.note_statement(run.plan.side_effects(), run.source);
+    relay.backend.note_statement(run.plan, run.source);
     follow_context(&mut relay.backend, &relay.state, run.comment);
     if relay.backend.is_shared() && run.plan.side_effects().contains(SideEffects::READS_STATEMENTS) {
         Box::pin(show_own_statements(relay)).await?;

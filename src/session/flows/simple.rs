@@ -10,11 +10,11 @@ use super::decide::{Decision, Sending, decide};
 use super::plan::{get_ready, leave_unfit_connection, plan, read_text};
 use super::refresh::{executed_by, note_side_effects};
 use crate::protocol::{self, Reader};
-use crate::session::messages::refusal::{FAILING_SQL, expect_failure, failing_before};
+use crate::session::messages::refusal::{FAILING_SQL, expect_failure, failing_before, note_unsent};
 use crate::session::messages::{effects, unread};
 use crate::session::note::Expect;
 use crate::session::planner::in_proportion;
-use crate::session::relay::{Relay, commit, drain, settle};
+use crate::session::relay::{Relay, commit, drain, settle, wait_for_turn};
 use crate::session::simple_query::Added;
 use crate::session::state::{Bound, Change};
 use crate::session::stop::{Flow, Stop};
@@ -54,7 +54,9 @@ async fn add_statements(relay: &mut Relay, original: &str, scan: &mut Scan) -> F
         let end = start + in_proportion(likely, || scan.read(rest, strings, most_tokens));
         let is_last = end == original.len();
         relay.query.move_to(start);
-        match add_statement(relay, Source { sql: &original[start..end], scan }, is_last).await {
+        let source = Source { sql: &original[start..end], scan };
+        let added = add_statement(relay, source, is_last).await;
+        match added.inspect_err(|stop| note_unsent(&mut relay.state, source, stop)) {
             Err(Stop::Refused(mut refusal)) => {
                 refusal.position = refusal.position.map(|position| position + relay.query.characters_read());
                 return Err(Stop::Refused(refusal));
@@ -66,6 +68,9 @@ async fn add_statements(relay: &mut Relay, original: &str, scan: &mut Scan) -> F
         }
         if relay.query.len() >= MOST_STATEMENTS {
             Box::pin(settle(relay)).await?;
+        }
+        if relay.must_wait() {
+            Box::pin(wait_for_turn(relay)).await?;
         }
         start = end;
     }
@@ -142,7 +147,7 @@ async fn discard_then(relay: &mut Relay, sql: &str) -> Flow {
 }
 
 async fn end_query(relay: &mut Relay) -> Flow {
-    if relay.query.is_cut() || !relay.state.participants().is_empty() {
+    if relay.query.is_cut() || relay.state.delays_ready() {
         Box::pin(end_in_steps(relay)).await?;
     } else {
         relay.sender().send(To::Client);
@@ -163,7 +168,8 @@ async fn end_in_steps(relay: &mut Relay) -> Flow {
         if has_work && !relay.state.objections().is_empty() {
             commit::before_commit(relay).await?;
         } else {
-            relay.state.before_commit()?;
+            commit::ask_participants(&mut relay.state).await?;
+            relay.backend.check_not_cancelled()?;
         }
         if relay.state.assumed().is_in_hidden_block() {
             relay.sender().add_control("COMMIT", Change::Commit { chain: false });
@@ -220,6 +226,10 @@ pub async fn fail_query(relay: &mut Relay, mut stop: Stop) -> Flow {
                 relay.query.add_own(&failing_before(&text), expect);
             }
             Stop::Refused(refusal) => {
+                // A cancel is for the statements that wait before it too.
+                if refusal.code == sqlstate::QUERY_CANCELED && refusal.middleware.is_none() {
+                    relay.sender().take_back();
+                }
                 let expect = expect_failure(&relay.state, &relay.recorder, Kind::Statement, *refusal, false);
                 relay.query.add_own(FAILING_SQL, expect);
             }

@@ -2,7 +2,7 @@
 //! order. Its error is then replaced.
 
 use arelay_chain::host::View;
-use arelay_chain::{Action, Progress, Refusal};
+use arelay_chain::{Action, Progress, Refusal, Source, sqlstate};
 
 use crate::protocol::request::{self, OWN_NAME};
 use crate::session::note::{Backend, Expect, Note};
@@ -34,6 +34,19 @@ pub fn expect_failure(
     note.follow_up().refusal = Some(refusal);
     note.follow_up().shows_text = shows_text;
     note.for_reply(kind, To::Nobody)
+}
+
+/// For any statement that has failed before it was sent. A server leaves no block after a syntax error either.
+#[cold]
+pub fn note_unsent(state: &mut SessionState, source: Source, stop: &Stop) {
+    let is_the_proxys = match stop {
+        Stop::Refused(refusal) => refusal.code != sqlstate::SYNTAX_ERROR,
+        Stop::Failed(_) => true,
+        _ => false,
+    };
+    if is_the_proxys && source.starts_with(&["begin", "start"]) {
+        state.note_failed_begin();
+    }
 }
 
 /// Fails the open batch. Nothing more of it is sent, whether or not the error has come yet.

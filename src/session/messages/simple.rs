@@ -9,7 +9,7 @@ use arelay_chain::Refusal;
 use arelay_chain::host::check_syntax;
 
 use super::undo::undo_skipped;
-use crate::backend::ClientStatements;
+use crate::backend::{ClientStatements, OWN_BEGIN};
 use crate::session::note::{Backend, Note, unanswered};
 use crate::session::simple_query::SimpleQuery;
 use crate::session::state::{Change, SessionState};
@@ -53,7 +53,7 @@ impl Sender<'_> {
         }
         // BEGIN takes in the statements before it in the same text.
         if !self.state.assumed().is_in_block() && !self.query.ends_transaction() {
-            self.add_control("BEGIN", Change::BeginHidden);
+            self.add_control(OWN_BEGIN, Change::BeginHidden);
         }
         self.query.cut();
         self.send(To::Nobody);

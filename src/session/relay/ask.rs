@@ -5,7 +5,7 @@ use arelay_chain::{Action, Ask, OwnQuery, Rows};
 
 use super::copy::relay_copy;
 use super::input::wait_until;
-use super::{MOST_OWED, Relay};
+use super::{MOST_IN_A_TURN, MOST_OWED, Relay};
 use crate::protocol::request;
 use crate::session::stop::{Flow, Stop};
 use crate::upstream::{OwnReplies, To};
@@ -36,7 +36,14 @@ pub async fn settle(relay: &mut Relay) -> Flow {
     if relay.is_skipping() || relay.query.has_failed() { Err(Stop::Skipped) } else { Ok(()) }
 }
 
-pub async fn wait_for_room(relay: &mut Relay) -> Flow {
+/// Lets the thread's other sessions run, and waits until both sides have room for more.
+pub async fn wait_for_turn(relay: &mut Relay) -> Flow {
+    if std::mem::take(&mut relay.handled_in_turn) >= MOST_IN_A_TURN {
+        tokio::task::yield_now().await;
+    }
+    if !relay.is_full() {
+        return Ok(());
+    }
     if relay.backend.owed().len() > MOST_OWED {
         drain(relay).await?;
     }

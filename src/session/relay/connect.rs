@@ -2,15 +2,19 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::task::{Context, Poll};
+
+use arelay_chain::sqlstate;
 
 use super::Relay;
 use super::pump::{Reads, pump};
 use crate::backend::{ClientStatements, Connected};
-
+use crate::net::CHUNK;
 use crate::protocol::request;
+use crate::session::client::Client;
 use crate::session::messages::parse;
 use crate::session::messages::undo::undo_skipped;
-use crate::session::stop::Flow;
+use crate::session::stop::{Flow, Stop};
 use crate::upstream::To;
 
 /// Afterwards messages can be sent. If no connection was to be had, they fail as they would at a server.
@@ -20,16 +24,20 @@ pub async fn connect(relay: &mut Relay) -> Flow {
     }
     let deferred = relay.backend.take_deferred();
     let connected = {
+        let is_queued = relay.backend.would_wait();
         let mut connecting = pin!(relay.backend.connect(relay.state.config()));
         poll_fn(|context| {
             let connected = connecting.as_mut().poll(context);
             if connected.is_pending() {
-                // What the client has sent still runs if it has left.
                 let _ = relay.client.try_send(context);
+                if is_queued && has_left(&mut relay.client, context) {
+                    let message = "the client hung up while it waited for a connection, so nothing of its has run";
+                    return Poll::Ready(Err(Stop::fatal(sqlstate::CONNECTION_FAILURE, message)));
+                }
             }
-            connected
+            connected.map(Ok)
         })
-        .await
+        .await?
     };
     if connected == Connected::OtherServer {
         relay.planner.forget_session_info(&mut relay.state);
@@ -38,6 +46,18 @@ pub async fn connect(relay: &mut Relay) -> Flow {
         Some(name) if connected != Connected::Nothing => Box::pin(prepare_deferred(relay, &name)).await,
         _ => Ok(()),
     }
+}
+
+/// The end of a client's input shows only once all before it has been read, and only so much is.
+fn has_left(client: &mut Client, context: &mut Context) -> bool {
+    while client.input().len() < CHUNK {
+        match client.poll_receive(context, &mut [0; 1024]) {
+            Poll::Ready(true) => {}
+            Poll::Ready(false) => return true,
+            Poll::Pending => break,
+        }
+    }
+    false
 }
 
 /// As [`connect`], where no message is at hand that could fail.

@@ -24,12 +24,12 @@ pub async fn next_header(relay: &mut Relay) -> Flow<(u8, usize)> {
             Box::pin(connect_between_messages(relay)).await?;
         }
         let has_work = |relay: &Relay| {
-            relay.has_input(HEADER) || may_release(relay) || is_dismissed(relay) || may_reconfigure(relay)
+            relay.has_input(HEADER) || may_release(relay) || is_dismissed(relay) || relay.may_reconfigure()
         };
         if pump(relay, Reads::Both, has_work).await? == Outcome::ClientLeft {
             Box::pin(hang_up(relay)).await?;
         }
-        if may_reconfigure(relay) {
+        if relay.may_reconfigure() {
             relay.catch_up();
         }
         if is_dismissed(relay) {
@@ -52,13 +52,10 @@ pub async fn await_input(relay: &mut Relay, size: usize) -> Flow {
     Box::pin(hang_up(relay)).await
 }
 
+/// What the server is still at may commit, so the client must not be given an error for it.
 fn is_dismissed(relay: &Relay) -> bool {
     let shared = relay.registration.shared();
-    shared.is_stopping() && (relay.backend.is_idle() || shared.is_past_deadline())
-}
-
-fn may_reconfigure(relay: &Relay) -> bool {
-    relay.has_old_config() && relay.backend.is_idle() && !relay.state.assumed().is_in_block()
+    shared.is_stopping() && (relay.backend.is_idle() || (shared.is_past_deadline() && relay.backend.is_settled()))
 }
 
 #[inline]
@@ -72,13 +69,23 @@ pub async fn release(relay: &mut Relay) -> Flow {
         return Ok(());
     }
     loop {
-        match relay.backend.release(&relay.statements, || relay.planner.session_info_to_share(&relay.state)) {
+        let info = || relay.planner.session_info_to_share(&relay.state);
+        match relay.backend.release(&relay.statements, relay.state.config(), info) {
             Release::DescribeStatements => Box::pin(describe_new_statements(relay)).await?,
-            Release::AwaitReplies => Box::pin(drain(relay)).await?,
+            Release::AwaitReplies => Box::pin(await_replies(relay)).await?,
             Release::ForgetSessionInfo => relay.planner.forget_session_info(&mut relay.state),
             Release::Done => return Ok(()),
         }
     }
+}
+
+/// An idle client is listened to meanwhile, since a cancel is for its next statement only if it comes after that.
+async fn await_replies(relay: &mut Relay) -> Flow {
+    if relay.query.original().is_none() {
+        relay.backend.uncork();
+        pump(relay, Reads::Both, |relay| relay.backend.is_settled() || relay.has_input(1)).await?;
+    }
+    drain(relay).await
 }
 
 async fn describe_new_statements(relay: &mut Relay) -> Flow {

@@ -16,7 +16,7 @@ use std::time::Duration;
 use arelay_chain::{Refusal, sqlstate};
 use bytes::BytesMut;
 
-pub use self::ask::{ask, ask_for_middleware, drain, exchange, settle, wait_for_room};
+pub use self::ask::{ask, ask_for_middleware, drain, exchange, settle, wait_for_turn};
 pub use self::connect::{connect, connect_between_messages};
 pub use self::idle::{await_input, hang_up, next_header, release};
 pub use self::input::{discard_input, forward_input, stream_bind};
@@ -38,6 +38,9 @@ use crate::protocol::reply::{self, ErrorResponse};
 /// A client that writes without reading must not make the server owe replies without end.
 const MOST_OWED: usize = 20_000;
 
+/// The messages or statements that a session handles in a row, before the thread's other sessions have their turn.
+const MOST_IN_A_TURN: u32 = 32;
+
 /// A session's parts. Whoever waits needs them all, since a reply that comes meanwhile can change any of them.
 pub struct Relay {
     pub backend: Backend,
@@ -48,19 +51,22 @@ pub struct Relay {
     pub recorder: Recorder,
     client: Client,
     registration: Registration,
+    /// Since it last waited.
+    handled_in_turn: u32,
 }
 
 impl Relay {
-    pub fn new(shared: Arc<Shared>, loaded: &Loaded, identity: Identity, client: Stream, backend: Backend) -> Self {
+    pub fn new(shared: Arc<Shared>, loaded: Arc<Loaded>, identity: Identity, client: Stream, backend: Backend) -> Self {
         Self {
             planner: Planner::new(loaded.shapes.clone(), shared.databases().get(identity.database())),
             recorder: Recorder::new(shared.insight().clone()),
-            registration: Registration::new(shared, backend.cancel_handle().clone()),
+            registration: Registration::new(shared, loaded, backend.cancel_handle().clone()),
             backend,
             state: SessionState::new(identity),
             statements: Statements::default(),
             query: SimpleQuery::default(),
             client: Client::new(client),
+            handled_in_turn: 0,
         }
     }
 
@@ -81,6 +87,7 @@ impl Relay {
     pub async fn close(self: Box<Self>, farewell: Option<Box<Refusal>>) {
         let Self { mut client, backend, mut state, planner, registration: _registration, .. } = *self;
         client.drop_held();
+        let is_at_work = !backend.owed().is_empty();
         if let Some(refusal) = farewell
             && backend.is_between_messages()
         {
@@ -91,13 +98,17 @@ impl Relay {
         crate::net::timeout(Duration::from_secs(5), goodbye).await;
         // What a lost connection committed is not known.
         planner.publish_schema_change();
+        let _place = commit::take_place(&mut state).await;
+        if is_at_work {
+            state.participants().lose_outcome();
+        }
         state.participants_mut().lose_work();
         state.participants_mut().end_transaction(planner.view());
     }
 
     #[inline]
     fn replies(&mut self) -> Replies<'_> {
-        let Self { client, backend, state, statements, planner, query, recorder, registration } = self;
+        let Self { client, backend, state, statements, planner, query, recorder, registration, .. } = self;
         Replies { client, backend, state, statements, planner, query, recorder, registration }
     }
 
@@ -128,9 +139,15 @@ impl Relay {
         self.client.take(size)
     }
 
-    /// Whether it must wait before it takes another message.
+    /// Counts a message or a statement, and says whether to [`wait_for_turn`] before the next.
     #[inline]
-    pub fn is_full(&self) -> bool {
+    pub fn must_wait(&mut self) -> bool {
+        self.handled_in_turn += 1;
+        self.handled_in_turn >= MOST_IN_A_TURN || self.is_full()
+    }
+
+    #[inline]
+    fn is_full(&self) -> bool {
         self.backend.is_full() || self.client.is_full() || self.backend.owed().len() > MOST_OWED
     }
 
@@ -148,8 +165,8 @@ impl Relay {
     /// Takes a new configuration between transactions, and a new catalog at any time.
     #[inline]
     pub fn catch_up(&mut self) {
-        if self.has_old_config() && !self.has_open_batch() && !self.state.assumed().is_in_block() {
-            let loaded = self.registration.shared().loaded();
+        if self.may_reconfigure() {
+            let loaded = self.registration.take_newest();
             self.state.reconfigure(loaded.config.clone());
             self.planner.use_shapes(loaded.shapes.clone());
             self.planner.forget_session_info(&mut self.state);
@@ -166,7 +183,12 @@ impl Relay {
     }
 
     #[inline]
-    fn has_old_config(&self) -> bool {
+    fn may_reconfigure(&self) -> bool {
+        self.has_old_config() && self.backend.is_idle() && !self.state.assumed().is_in_block()
+    }
+
+    #[inline]
+    pub fn has_old_config(&self) -> bool {
         self.registration.shared().config_version() != self.state.config().version
     }
 
@@ -192,6 +214,9 @@ impl Relay {
 
     /// Gives the client the error of a message that the proxy has sent on its behalf.
     pub fn pass_error_on(&mut self, error: &ErrorResponse) {
+        if error.code() == sqlstate::QUERY_CANCELED {
+            self.backend.forget_cancels();
+        }
         error.encode(self.client.output());
     }
 

@@ -42,6 +42,10 @@ fn poll_pump(
 ) -> Poll<Flow<Outcome>> {
     relay.backend.listen(context.waker());
     loop {
+        if reads == Reads::Both && !relay.has_input(1) && !relay.backend.has_output() {
+            // The server has all that the client has sent, and so has had its cancel requests too.
+            relay.backend.forget_cancels();
+        }
         let waits_for_batch = reads == Reads::Both && relay.backend.is_corked();
         if !waits_for_batch {
             relay.backend.try_send(context);
@@ -78,6 +82,7 @@ fn poll_pump(
                 relay.backend.shrink();
                 relay.planner.shrink();
             }
+            relay.handled_in_turn = 0;
             return Poll::Pending;
         }
     }

@@ -36,7 +36,12 @@ fn is_from_commit(code: &str) -> bool {
 }
 
 pub fn on_error(replies: &mut Replies, mut error: ErrorResponse) {
-    let Replies { client, backend, state, statements, planner, query, recorder, .. } = replies;
+    let Replies { client, backend, state, statements, planner, query, recorder, registration } = replies;
+    let is_cancel = error.code() == sqlstate::QUERY_CANCELED;
+    if is_cancel && registration.shared().is_past_deadline() {
+        error.set(field::CODE, sqlstate::ADMIN_SHUTDOWN);
+        error.set(field::MESSAGE, "canceling statement because arelay is shutting down");
+    }
     let encoding = backend.encoding();
     backend.on_error(error.is_fatal());
     state.participants_mut().lose_work();
@@ -80,6 +85,9 @@ pub fn on_error(replies: &mut Replies, mut error: ErrorResponse) {
     if to == To::Proxy && !kind.ends_batch() {
         backend.own_replies().set_error(error);
     } else {
+        if is_cancel {
+            backend.forget_cancels();
+        }
         error.encode(client.output());
     }
 }

@@ -43,6 +43,8 @@ pub struct SessionState {
     caps: Caps,
     /// An observer failed on a row. The statement must fail once it has finished.
     row_failure: Option<Box<Refusal>>,
+    /// A BEGIN of the request at hand has not reached the server.
+    has_failed_begin: bool,
 }
 
 impl SessionState {
@@ -56,6 +58,7 @@ impl SessionState {
             participants: Participants::default(),
             caps: Caps::default(),
             row_failure: None,
+            has_failed_begin: false,
         }
     }
 
@@ -161,6 +164,20 @@ impl SessionState {
     /// All has been answered, so only a rollback can still undo anything.
     pub fn settle(&mut self) {
         self.is_provisional = self.confirmed.has_uncommitted();
+    }
+
+    pub fn note_failed_begin(&mut self) {
+        self.has_failed_begin = true;
+    }
+
+    pub fn take_failed_begin(&mut self) -> bool {
+        std::mem::take(&mut self.has_failed_begin)
+    }
+
+    /// Whether the proxy has something to do between the server's ReadyForQuery and the client's.
+    #[inline]
+    pub fn delays_ready(&self) -> bool {
+        self.has_failed_begin || !self.participants.is_empty()
     }
 
     pub fn participants(&self) -> &Participants {

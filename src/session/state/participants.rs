@@ -38,6 +38,16 @@ impl Participants {
         self.has_lost_work = !self.is_empty();
     }
 
+    /// Notes that the server may yet commit it, and that nobody will hear of that.
+    pub fn lose_outcome(&self) {
+        for (name, participant) in &self.transaction.participants {
+            let _ = guarded(name, || {
+                participant.outcome_unknown();
+                Ok(())
+            });
+        }
+    }
+
     pub fn objections(&self) -> Vec<(OwnQuery, Refusal)> {
         let mut objections = Vec::new();
         for (name, participant) in &self.transaction.participants {

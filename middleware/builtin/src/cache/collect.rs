@@ -27,6 +27,7 @@ pub struct Collected {
     pub keys: BTreeMap<Vec<u8>, Key>,
     /// The tables that have keys, each with the number of writes whose rows have not all been seen.
     pub tables: BTreeMap<Vec<u8>, (Arc<Table>, usize)>,
+    pub database: String,
     /// Whether it has run DDL.
     pub has_ddl: bool,
     /// A session that has written, and the time before which the plans of all its writes were confirmed.

@@ -3,7 +3,7 @@
 //! A database's marker has a version of its schema, which DDL changes. A proxy notes when it first sees a version. Only
 //! a plan that the server has confirmed since then may read the cache, or be trusted to know what its write changes.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Mutex;
 
 use arelay_chain::Moment;
@@ -38,8 +38,9 @@ pub fn with_same_version(marker: &Entry, locks: &[(u64, u64)]) -> Entry {
 }
 
 /// What this proxy has seen of one database's markers.
-#[derive(Default)]
 pub struct Watch {
+    /// The tables that are declared.
+    tables: BTreeSet<String>,
     /// The versions of its schema and of the roles, and when they were first seen.
     seen: Mutex<Option<([u64; 2], Moment)>>,
     /// The lives of the database that the store has been told of.
@@ -47,6 +48,16 @@ pub struct Watch {
 }
 
 impl Watch {
+    pub fn new(tables: BTreeSet<String>) -> Self {
+        Self { tables, seen: Mutex::default(), lives: Mutex::default() }
+    }
+
+    /// Whether a table is declared that was not when a proxy last started, so that its writes were not followed.
+    fn has_new_tables(&self, store: &Store, database: &str) -> Result<bool, Unreachable> {
+        let key = format!("c{database}").into_bytes();
+        let before = store.update(&key, MARKER_TIME, |_| Some(Entry::new(&[], Some(&self.tables))))?;
+        Ok(before.payload::<BTreeSet<String>>().is_some_and(|before| !before.is_superset(&self.tables)))
+    }
     /// The latest that DDL is known to have been. None if no marker has been seen.
     pub fn last_change(&self) -> Option<Moment> {
         lock(&self.seen).map(|(_, since)| since)
@@ -89,7 +100,8 @@ impl Watch {
         };
         let key = format!("i{}\0{}", session.database, session.server).into_bytes();
         let stored = store.get(&[&key])?.pop().and_then(|entry| entry.payload::<String>());
-        if stored.as_ref().map_or(has_known_another, |life| *life != session.life) {
+        let has_new_tables = self.has_new_tables(store, &session.database)?;
+        if has_new_tables || stored.as_ref().map_or(has_known_another, |life| *life != session.life) {
             entry::unlock(store, &database_marker(&session.database), 0, MARKER_TIME, entry::emptied)?;
         }
         store.update(&key, MARKER_TIME, |_| Some(Entry::new(&[], Some(&session.life))))?;

@@ -24,6 +24,7 @@ struct Spec {
 }
 
 /// All that is declared for one table.
+#[derive(Debug)]
 pub struct Declared {
     pub table: TableName,
     specs: Vec<Spec>,

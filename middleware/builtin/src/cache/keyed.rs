@@ -41,6 +41,12 @@ pub struct Hidden<'a> {
 /// No more rows than this fit the limit on a statement's size below.
 const MOST_INSERTED: usize = 2500;
 
+/// A partition or a child table can have triggers of its own.
+pub fn fires_triggers(relation: &Arc<Relation>, schema: &dyn Schema) -> bool {
+    relation.has_triggers
+        || schema.reachable(relation, |parent| parent.children.clone()).iter().any(|child| child.has_triggers)
+}
+
 /// Whether a write names its rows one by one. Only then is it cheap to have them sent back whole.
 fn names_its_rows(statement: &Statement, relation: &Relation) -> bool {
     let root = statement.root();
@@ -70,9 +76,10 @@ impl Keyed {
             indexes.iter().flat_map(|index| &index.columns).map(|column| column.name.clone()).collect();
         columns.sort();
         columns.dedup();
+        let fires_triggers = fires_triggers(relation, schema);
         let may_change = |name: &String| {
             let indirectly = !assigned.is_empty()
-                && (relation.has_triggers || relation.column(name).is_some_and(|column| column.generated));
+                && (fires_triggers || relation.column(name).is_some_and(|column| column.generated));
             indirectly || assigned.contains(&name.as_str())
         };
         let has_old = columns.iter().any(may_change);

@@ -29,7 +29,8 @@ mod transaction;
 mod write;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -61,6 +62,8 @@ struct Shared {
     needs_store: bool,
     /// How long a transaction may use its own copy of an entry.
     local_time: Option<Duration>,
+    /// While there are any, it may miss writes, so it serves nothing.
+    pauses: AtomicUsize,
     /// The results that a commit changed in place, and those that it read again.
     updates: AtomicU64,
     refills: AtomicU64,
@@ -83,10 +86,21 @@ enum Bypass {
     Locked,
     Store,
     Schema,
+    Reload,
+}
+
+/// See [`Extension::pause`].
+struct Pause(Arc<Shared>);
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        self.0.store.distrust("a reload has changed which writes the cache follows");
+        self.0.pauses.fetch_sub(1, SeqCst);
+    }
 }
 
 impl Bypass {
-    const ALL: [(&str, &str); 11] = [
+    const ALL: [(&str, &str); 12] = [
         ("shape", "it is not plain columns or count(*) from one table, with equalities joined by AND"),
         ("no_index", "its equalities cover no index"),
         ("order", "its ORDER BY fits no index"),
@@ -98,6 +112,7 @@ impl Bypass {
         ("locked", "a write to these rows is being committed"),
         ("store", "the store cannot be reached"),
         ("schema", "DDL has changed the table since the statement was rewritten"),
+        ("reload", "a transaction from before a reload is still open, and its writes are not followed"),
     ];
 }
 
@@ -115,6 +130,7 @@ impl Cache {
         Self(Arc::new(Shared {
             local_time: if store.is_shared() { local_time } else { None },
             store,
+            pauses: AtomicUsize::new(0),
             updates: AtomicU64::new(0),
             refills: AtomicU64::new(0),
             declared,
@@ -135,12 +151,17 @@ impl Shared {
         Action::Pass
     }
 
+    fn is_paused(&self) -> bool {
+        self.pauses.load(SeqCst) > 0
+    }
+
     fn watch_of(&self, database: &str) -> Arc<ddl::Watch> {
         let mut watches = lock(&self.watches);
         if watches.len() >= MOST_DATABASES {
             watches.retain(|_, watch| Arc::strong_count(watch) > 1);
         }
-        watches.entry(database.to_owned()).or_default().clone()
+        let tables = self.declared.iter().map(|declared| declared.table.to_string());
+        watches.entry(database.to_owned()).or_insert_with(|| Arc::new(ddl::Watch::new(tables.collect()))).clone()
     }
 }
 
@@ -231,6 +252,16 @@ impl Extension for Cache {
 
     fn fact(&self) -> Option<String> {
         Some(session::fact(self.0.declared.iter().map(|declared| &declared.table.name)))
+    }
+
+    fn watched_writes(&self) -> Option<String> {
+        let Shared { store, declared, harmless_functions, harmless_triggers, local_time, .. } = &*self.0;
+        Some(format!("{:?}", (Arc::as_ptr(store), declared, harmless_functions, harmless_triggers, local_time)))
+    }
+
+    fn pause(&self) -> Option<Box<dyn Send + Sync>> {
+        self.0.pauses.fetch_add(1, SeqCst);
+        Some(Box::new(Pause(self.0.clone())))
     }
 
     fn probe(&self) -> Probe {

@@ -25,6 +25,9 @@ struct Read {
 
 pub fn start(shared: &Arc<Shared>, lookup: &Arc<Lookup>, execution: &mut Execution) -> Result<Progress, Bypass> {
     let (index, session) = (&lookup.index, &lookup.session);
+    if shared.is_paused() {
+        return Err(Bypass::Reload);
+    }
     // A setting may have changed between the Bind and now.
     if execution.transaction.is_special || !session.sees_commits || execution.fact() != Some(&session.text) {
         return Err(Bypass::Isolation);
@@ -67,7 +70,10 @@ impl Read {
     fn go_on(self, fetched: Result<Fetched, Bypass>) -> Progress {
         let Fetched { era, entries, last_change } = match fetched {
             Ok(fetched) => fetched,
-            Err(reason) => return Progress::Done(self.shared.bypass(reason)),
+            Err(reason) => {
+                let database = &self.request.lookup.session.database;
+                return Progress::Done(self.shared.store.look_before(database, self.shared.bypass(reason)));
+            }
         };
         if self.confirmed >= Some(last_change) {
             return Progress::Done(self.answer(era, entries));

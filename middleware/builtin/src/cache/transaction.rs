@@ -51,6 +51,7 @@ pub fn write(shared: &Arc<Shared>, write: &Arc<Write>, execution: &mut Execution
     let collected = transaction.collected.clone();
     lock(&collected).markers.extend(write.markers.iter().cloned());
     lock(&collected).has_ddl |= write.is_ddl;
+    lock(&collected).database.clone_from(&session.database);
     // Outside a block, a procedure or some DDL commits by itself.
     if !write.markers.is_empty() && !execution.transaction.is_block {
         transaction.lock_all()?;
@@ -74,9 +75,10 @@ pub fn write(shared: &Arc<Shared>, write: &Arc<Write>, execution: &mut Execution
         || store.unless_down(|| watch.follow_life(store, &session).and_then(|()| watch.look(store, &session.database)));
     let last_change = watch.last_change().or_else(|| first_look().ok()?).unwrap_or_default();
     let confirmed = execution.confirmed(last_change);
+    let store = store.clone();
     let finish = move |confirmed| {
         lock(&collected).note_write(&session, confirmed);
-        Progress::Done(action)
+        Progress::Done(store.look_before(&session.database, action))
     };
     Ok(if confirmed >= Some(last_change) {
         finish(confirmed)
@@ -274,6 +276,14 @@ impl Participant for Transaction {
 
     fn committed_whole(&self) {
         lock(&self.commit).is_whole = true;
+    }
+
+    fn outcome_unknown(&self) {
+        let collected = lock(&self.collected);
+        if lock(&self.commit).began {
+            let markers = collected.markers.iter().chain(collected.tables.keys()).cloned().collect();
+            self.shared.store.note_lost_commit(&collected.database, markers);
+        }
     }
 
     fn after_end(&self, fact: Option<&str>) -> Option<Ask> {

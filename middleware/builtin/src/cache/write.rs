@@ -10,7 +10,7 @@ use arelay_chain::{Context, Refusal, Source};
 
 use super::ddl::ROLES_MARKER;
 use super::index::{database_marker, table_marker};
-use super::keyed::Keyed;
+use super::keyed::{Keyed, fires_triggers};
 use super::{Session, Shared};
 
 pub struct Write {
@@ -132,7 +132,7 @@ impl Write {
             .filter_map(|table| Some((table, table.relation.as_ref()?)))
         {
             let assigned = statement.assigned_columns(&table.owner);
-            let changed = if relation.has_triggers { None } else { Some(&assigned[..]) };
+            let changed = if fires_triggers(relation, schema) { None } else { Some(&assigned[..]) };
             let direct = consequences(relation, table.role, changed, schema);
             let onward = if table.role == Role::Truncate { Role::Truncate } else { Role::Delete };
             let mut reached = schema.reachable(relation, |other| {

@@ -16,6 +16,7 @@ mod pool;
 mod rewrite;
 mod sandbox;
 mod search;
+mod stopwatch;
 mod tables;
 mod value;
 mod words;

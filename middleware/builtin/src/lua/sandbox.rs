@@ -8,9 +8,12 @@ use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Value, Variadic, VmS
 
 use super::arguments::{Arguments, LAST_GSUB};
 use super::pattern_cost::count_steps;
+use super::stopwatch::Stopwatch;
 use crate::lock;
 
-const STEP: u32 = 1000;
+const STEP: u32 = 100;
+/// Finding the line that is running costs more than a step.
+const STEPS_IN_A_LINE: usize = 10;
 /// About a fifth of a millisecond's instructions.
 const QUICK: usize = 20_000;
 /// With the usual limit, a pattern may go over the longest statement a few times.
@@ -35,6 +38,7 @@ pub struct Meter {
     until_making_way: AtomicUsize,
     /// Trees live outside Lua's heap, so they are counted here.
     pub nodes: AtomicUsize,
+    stopwatch: Mutex<Stopwatch>,
     place: Mutex<usize>,
     stop: Mutex<Option<Refusal>>,
 }
@@ -60,10 +64,26 @@ impl Meter {
         if self.instructions.fetch_add(instructions, Relaxed) + instructions <= self.most_instructions {
             return Ok(());
         }
-        Err(self.stop(
-            Refusal::new(sqlstate::QUERY_CANCELED, format!("stopped after {} instructions", self.most_instructions))
-                .hint("Look for an endless loop, or raise instructions."),
-        ))
+        Err(self.stop_after(&format!("{} instructions", self.most_instructions)))
+    }
+
+    fn stop_after(&self, limit: &str) -> mlua::Error {
+        let refusal = Refusal::new(sqlstate::QUERY_CANCELED, format!("stopped after {limit}"));
+        self.stop(refusal.hint("Look for an endless loop, or raise instructions."))
+    }
+
+    fn step(&self, lua: &Lua) -> mlua::Result<()> {
+        let is_in_time = lock(&self.stopwatch).check();
+        let steps = self.instructions.load(Relaxed) / STEP as usize;
+        if (!is_in_time || steps % STEPS_IN_A_LINE == STEPS_IN_A_LINE - 1)
+            && let Some(line) = current_line(lua)
+        {
+            *lock(&self.place) = line;
+        }
+        if !is_in_time {
+            return Err(self.stop_after(&format!("the time of {} instructions", self.most_instructions)));
+        }
+        self.spend(STEP as usize)
     }
 
     /// Counts a new tree against both limits.
@@ -144,6 +164,7 @@ impl Sandbox {
             instructions: AtomicUsize::new(0),
             until_making_way: AtomicUsize::new(QUICK),
             nodes: AtomicUsize::new(0),
+            stopwatch: Mutex::new(Stopwatch::new(program.instructions)),
             place: Mutex::new(0),
             stop: Mutex::new(None),
         });
@@ -195,10 +216,7 @@ impl Sandbox {
         globals.set("refuse", lua.create_function(refuse)?).and(globals.set("redact", lua.create_function(redact)?))?;
         globals.set("arel", super::words::library(lua)?)?;
         lua.set_hook(HookTriggers::new().every_nth_instruction(STEP), move |lua, _| {
-            if let Some(line) = current_line(lua) {
-                *lock(&meter.place) = line;
-            }
-            meter.spend(STEP as usize).map(|()| VmState::Continue)
+            meter.step(lua).map(|()| VmState::Continue)
         })
     }
 
@@ -209,6 +227,7 @@ impl Sandbox {
     /// Runs one call, with a full allowance of instructions. Its errors name the script and the line.
     pub fn run<T>(&self, call: impl FnOnce(&Lua) -> mlua::Result<T>) -> Result<T, Refusal> {
         self.meter.instructions.store(0, Relaxed);
+        lock(&self.meter.stopwatch).reset();
         let result = call(&self.lua);
         let stopped = lock(&self.meter.stop).take();
         let (mut cause, mut text) = match (result, &stopped) {

@@ -23,6 +23,15 @@ impl Name {
     pub fn new(namespace: Namespace, schema: &str, name: &str) -> Self {
         Self { namespace, schema: schema.to_owned(), name: name.to_owned() }
     }
+
+    /// Stands for the database's [`Code`](super::Code). No function can have it.
+    pub(super) fn of_code() -> Self {
+        Self::new(Namespace::Functions, "", "")
+    }
+
+    pub fn is_of_code(&self) -> bool {
+        self.name.is_empty()
+    }
 }
 
 /// Stands for what one name means, for as long as that stays the same.

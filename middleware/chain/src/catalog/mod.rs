@@ -4,6 +4,7 @@
 //! checksum, a number that the server computes from the catalog's rows. To check a name is to ask for its checksum again.
 
 mod basis;
+mod code;
 mod moment;
 mod reader;
 mod view;
@@ -17,6 +18,7 @@ use arelay_arel::{Details, Function, Relation};
 use serde::Deserialize;
 
 pub use self::basis::{Basis, Mark, Name, Namespace};
+pub use self::code::{Code, CodeObject};
 pub use self::moment::Moment;
 use self::moment::SharedMoment;
 pub(crate) use self::reader::Reader;
@@ -67,6 +69,8 @@ struct Known {
 
 struct Entry {
     checksummed: Checksummed,
+    /// Only under [`Name::of_code`].
+    code: Option<Arc<Code>>,
     read: Moment,
     mark: Arc<Mark>,
 }
@@ -107,6 +111,17 @@ pub struct Checksummed {
 pub struct Wanted {
     pub relations: BTreeSet<(Option<String>, String)>,
     pub functions: BTreeSet<(Option<String>, String)>,
+}
+
+impl Wanted {
+    fn add_code(&mut self) {
+        self.functions.insert((None, String::new()));
+    }
+
+    /// Whether the database's [`Code`] was among the functions.
+    pub fn take_code(&mut self) -> bool {
+        self.functions.remove(&(None, String::new()))
+    }
 }
 
 /// What the server has under those names.
@@ -175,7 +190,7 @@ impl Catalog {
     }
 
     /// True if it shows a change.
-    fn learn(&self, name: Name, checksummed: Checksummed, as_of: Moment) -> bool {
+    fn learn(&self, name: Name, checksummed: Checksummed, code: Option<Arc<Code>>, as_of: Moment) -> bool {
         let known = &mut *self.write();
         let old = known.entries.get(&name);
         if old.is_some_and(|old| old.mark.confirmed.get() > as_of) {
@@ -186,7 +201,7 @@ impl Catalog {
             self.changed.advance(Moment::now());
         }
         let mark = match old {
-            Some(old) if old.checksummed.meaning == checksummed.meaning => old.mark.clone(),
+            Some(old) if old.checksummed.meaning == checksummed.meaning && old.code == code => old.mark.clone(),
             Some(old) => {
                 self.outdate(&old.mark);
                 Mark::new(name.clone())
@@ -195,7 +210,7 @@ impl Catalog {
         };
         mark.confirmed.set(as_of);
         mark.set_outdated(false);
-        known.entries.insert(name, Entry { checksummed, read: as_of, mark });
+        known.entries.insert(name, Entry { checksummed, code, read: as_of, mark });
         has_changed
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arelay_arel::{Details, Dialect, Function, Relation, Schema};
 
-use super::{Basis, Mark, Meaning, Name, Namespace, View, Wanted};
+use super::{Basis, Code, Mark, Meaning, Name, Namespace, View, Wanted};
 use crate::{Flaw, Link};
 
 pub(crate) struct Reader<'a> {
@@ -134,6 +134,17 @@ impl<'a> Reader<'a> {
             self.want(|wanted| wanted.functions.extend([(schema.map(str::to_owned), name.to_owned())]));
             Vec::new()
         })
+    }
+
+    /// None if it must be read first, or is not worth reading because the transaction's own DDL would outdate it.
+    pub fn code(&self) -> Option<Arc<Code>> {
+        let view = self.view_with_session_info().filter(|view| !view.shares_nothing())?;
+        let Some((code, mark)) = view.code().filter(|(_, mark)| !mark.is_outdated()) else {
+            self.want(Wanted::add_code);
+            return None;
+        };
+        self.marks.borrow_mut().push(mark);
+        Some(code)
     }
 
     /// Whether a call may make or drop temporary tables, or change what names mean.

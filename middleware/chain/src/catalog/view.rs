@@ -8,7 +8,7 @@ use std::time::Duration;
 use arelay_arel::{Dialect, Schema, SearchPath, TableName};
 
 use super::{
-    Basis, Catalog, Checksummed, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Sweep, Wanted,
+    Basis, Catalog, Checksummed, Code, Found, Inspected, Mark, Meaning, Moment, Name, Namespace, Reader, Sweep, Wanted,
 };
 use crate::inspection::Pairs;
 use crate::{Flaw, Link, NameSearch};
@@ -280,7 +280,7 @@ impl View {
                     let name = Name::new(namespace, schema, name);
                     let checksummed = found.get(&name).cloned().unwrap_or_default();
                     is_absent &= checksummed.meaning == Meaning::Nothing;
-                    has_changed |= self.layer(schema).learn(name, checksummed, as_of);
+                    has_changed |= self.layer(schema).learn(name, checksummed, None, as_of);
                 }
                 if is_absent {
                     self.absent.push(TableName { schema: written.clone(), name: name.clone() });
@@ -288,6 +288,19 @@ impl View {
             }
         }
         has_changed
+    }
+
+    /// True if it shows a change.
+    pub fn learn_code(&self, code: Code, checksum: Option<i64>, as_of: Moment) -> bool {
+        let checksummed = Checksummed { meaning: Meaning::Nothing, checksum };
+        self.layer("").learn(Name::of_code(), checksummed, Some(Arc::new(code)), as_of)
+    }
+
+    /// None if it has not been read.
+    pub fn code(&self) -> Option<(Arc<Code>, Arc<Mark>)> {
+        let known = self.layer("").read();
+        let entry = known.entries.get(&Name::of_code())?;
+        Some((entry.code.clone()?, entry.mark.clone()))
     }
 
     pub(super) fn was_just_absent(&self, schema: Option<&str>, name: &str) -> bool {

@@ -4,22 +4,28 @@
 //! nobody has for [`LEASE`], every entry is void. So a writer that cannot reach the store need only wait that
 //! long, once, and from then on nothing that the store held can be served.
 
+mod lost;
 mod memcached;
 mod memory;
 mod redis;
+mod redis_url;
 mod remote;
 mod rollback_detector;
+mod sentinel;
+mod trust;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::sync::{Arc, LazyLock, Mutex, Once, Weak};
 use std::time::{Duration, Instant};
 
 use arelay_chain::{Options, blocking};
 
+use self::lost::LostCommits;
 pub use self::remote::{Fault, wait_for};
 use self::remote::{Remote, Server};
 use self::rollback_detector::RollbackDetector;
+use self::trust::Trust;
 use super::entry::{Entry, MARKER_TIME, now};
 use crate::lock;
 
@@ -46,11 +52,9 @@ pub struct Store {
     storage: Storage,
     /// Since when every attempt has failed. A new epoch ends that.
     down_since: Mutex<Option<Instant>>,
-    /// It may have lost changes. A new epoch ends that too.
-    is_distrusted: AtomicBool,
+    trust: Trust,
     detector: RollbackDetector,
-    /// Of a cluster, as the heartbeat last found them.
-    primaries: Mutex<Vec<String>>,
+    lost: LostCommits,
     heartbeat: Once,
     own: Weak<Store>,
 }
@@ -62,12 +66,15 @@ pub fn digest(bytes: &[u8]) -> [u8; 16] {
 impl Store {
     pub(super) fn new(options: &Options) -> Arc<Self> {
         let bytes = options.bytes("memory").unwrap_or(64 << 20);
-        options
-            .parse("store", |url| Self::sized(url, bytes))
-            .unwrap_or_else(|| Self::find("memory", Storage::Memory(Box::new(memory::Memory::new(bytes)))))
+        options.parse("store", |url| Self::sized(url, bytes)).unwrap_or_else(|| Self::in_memory(bytes))
     }
 
-    /// `memory`, `memcached://host:port`, `redis://host:port` or `rediss://host:port`. Nothing connects until it is used.
+    /// Another size is another store, so that a reload can change it.
+    fn in_memory(bytes: usize) -> Arc<Self> {
+        Self::find(&format!("memory of {bytes}"), Storage::Memory(Box::new(memory::Memory::new(bytes))))
+    }
+
+    /// It takes what the option `store` does, such as `memory` or `redis://host:port`. Nothing connects until it is used.
     pub fn open(url: &str) -> Result<Arc<Self>, String> {
         Self::sized(url, 64 << 20)
     }
@@ -75,9 +82,11 @@ impl Store {
     fn sized(url: &str, bytes: usize) -> Result<Arc<Self>, String> {
         let shared = |server| Storage::Shared(Remote::new(server));
         let storage = match url.split_once("://") {
-            None if url == "memory" => Storage::Memory(Box::new(memory::Memory::new(bytes))),
+            None if url == "memory" => return Ok(Self::in_memory(bytes)),
             Some(("memcached", address)) => shared(Server::Memcached(memcached::Memcached::new(address)?)),
-            Some(("redis" | "rediss", _)) => shared(Server::Redis(redis::Redis::new(url)?)),
+            Some(("redis" | "rediss" | "redis+sentinel" | "rediss+sentinel", _)) => {
+                shared(Server::Redis(redis::Redis::new(url)?))
+            }
             _ => {
                 return Err(
                     "expected memory, memcached://host:port, redis://host:port or rediss://host:port".to_owned()
@@ -96,9 +105,9 @@ impl Store {
             let store = Arc::new_cyclic(|own| Self {
                 storage,
                 down_since: Mutex::default(),
-                is_distrusted: AtomicBool::new(false),
+                trust: Trust::default(),
                 detector: RollbackDetector::default(),
-                primaries: Mutex::default(),
+                lost: LostCommits::new(),
                 heartbeat: Once::new(),
                 own: own.clone(),
             });
@@ -140,20 +149,19 @@ impl Store {
     }
 
     fn beat(&self) -> Result<(), Unreachable> {
-        self.detector.raise(self)?;
-        if let Storage::Shared(remote) = &self.storage {
-            let (found, known) = (self.noted(remote.primaries())?, &mut *lock(&self.primaries));
-            if !known.is_empty() && *known != found {
-                self.distrust("the cluster has other primaries than before");
-            }
-            *known = found;
+        if let Storage::Shared(remote) = &self.storage
+            && self.trust.follow_primaries(self.noted(remote.primaries())?)
+        {
+            self.distrust("the store has another primary than before");
         }
+        self.detector.raise(self)?;
         self.renew().map(drop)
     }
 
     fn noted<T>(&self, result: Result<T, Fault>) -> Result<T, Unreachable> {
         self.start_heartbeat();
         result.map_err(|fault| {
+            self.reconnect();
             lock(&self.down_since).get_or_insert_with(|| {
                 tracing::warn!(reason = ?fault.to_string(), "the cache's store cannot be reached; reads go to the server");
                 Instant::now()
@@ -166,9 +174,18 @@ impl Store {
         lock(&self.down_since).is_some_and(|since| since > time)
     }
 
-    fn distrust(&self, reason: &str) {
-        if !self.is_distrusted.swap(true, Relaxed) {
-            tracing::warn!("all that is cached is dropped, because {reason}");
+    fn reconnect(&self) {
+        if let Storage::Shared(remote) = &self.storage {
+            remote.reconnect();
+        }
+    }
+
+    /// Nothing that it holds now is served again.
+    pub(super) fn distrust(&self, reason: &str) {
+        self.reconnect();
+        self.trust.doubt(reason);
+        if !self.is_shared() {
+            self.trust.settle(self.trust.doubts());
         }
     }
 
@@ -194,15 +211,13 @@ impl Store {
     /// Renews the epoch, or starts a new one if it has lapsed or this proxy may have missed a write.
     fn renew(&self) -> Result<u64, Unreachable> {
         let (was_down, fresh) = (lock(&self.down_since).is_some(), fastrand::u64(..));
-        let was_distrusted = self.is_distrusted.load(Relaxed);
+        let (doubts, was_distrusted) = (self.trust.doubts(), self.trust.is_in_doubt());
         let mut renewed = fresh;
         self.update(EPOCH, MARKER_TIME, |entry| {
             renewed = if was_down || was_distrusted { fresh } else { Self::epoch_of(entry).unwrap_or(fresh) };
             Some(Entry::new(&[], Some(&(renewed, now()))))
         })?;
-        if was_distrusted {
-            self.is_distrusted.store(false, Relaxed);
-        }
+        self.trust.settle(doubts);
         if was_down && lock(&self.down_since).take().is_some() {
             tracing::info!("the cache's store is back");
         }
@@ -221,9 +236,9 @@ impl Store {
     /// The epoch, and the entries.
     pub(super) fn read(&self, keys: &[&[u8]]) -> Result<(u64, Vec<Entry>), Unreachable> {
         if !self.is_shared() {
-            return Ok((0, self.get(keys)?));
+            return Ok((self.trust.doubts(), self.get(keys)?));
         }
-        let (least, was_distrusted) = (self.detector.count(), self.is_distrusted.load(Relaxed));
+        let (least, was_distrusted) = (self.detector.count(), self.trust.is_in_doubt());
         let entries = self.unless_down(|| self.get(&[keys, &[EPOCH, self.detector.key()]].concat()))?;
         self.under_epoch(entries, least, was_distrusted)
     }
@@ -235,7 +250,7 @@ impl Store {
         };
         self.start_heartbeat();
         self.unless_down(|| Ok(()))?;
-        let (least, was_distrusted) = (self.detector.count(), self.is_distrusted.load(Relaxed));
+        let (least, was_distrusted) = (self.detector.count(), self.trust.is_in_doubt());
         keys.extend([EPOCH.to_vec(), self.detector.key().to_vec()]);
         let values = remote.get_soon(keys).await.ok_or(Unreachable)?;
         self.under_epoch(values.into_iter().map(Entry::stored).collect(), least, was_distrusted)
@@ -249,9 +264,9 @@ impl Store {
         was_distrusted: bool,
     ) -> Result<(u64, Vec<Entry>), Unreachable> {
         let (counter, epoch) = (entries.pop().ok_or(Unreachable)?, entries.pop().ok_or(Unreachable)?);
-        let is_distrusted =
-            was_distrusted || RollbackDetector::count_in(&counter) < least || self.is_distrusted.load(Relaxed);
-        if is_distrusted {
+        let is_distrusted = was_distrusted || RollbackDetector::count_in(&counter) < least || self.trust.is_in_doubt();
+        // A write that goes to an earlier primary meanwhile leaves no trace here.
+        if is_distrusted || self.trust.rest_of_move().is_some() {
             // The heartbeat starts a new epoch.
             self.judge_count(&counter, least);
             return Err(Unreachable);
@@ -294,6 +309,10 @@ impl Store {
         let started = Instant::now();
         loop {
             if let Ok(done) = work() {
+                // Until then, another proxy may read from an earlier primary.
+                if let Some(time) = self.trust.rest_of_move() {
+                    blocking(|| std::thread::sleep(time));
+                }
                 return Ok(done);
             }
 

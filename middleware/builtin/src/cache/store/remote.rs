@@ -3,6 +3,7 @@
 //! Reads for hits go by one connection for each of the proxy's workers, and those that are ready together are one
 //! request. All else is done on the store's own thread, for a caller that waits.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
@@ -30,7 +31,7 @@ pub enum Fault {
     Broken(String),
     /// The store answers, and will not do what the cache needs.
     Refused(String),
-    /// It is a node of a cluster.
+    /// It is a node of a cluster, or a Sentinel.
     Redirected,
     TimedOut,
 }
@@ -55,6 +56,15 @@ enum Connection {
     Redis(redis::Connection),
 }
 
+/// A server, and the number of times that all connections to it were given up.
+struct Endpoint {
+    server: Server,
+    generation: AtomicU64,
+}
+
+/// A connection, with the generation in which it was made.
+type Kept = Option<(Connection, u64)>;
+
 enum Request {
     Get(Vec<String>),
     Swap { key: String, expected: Option<u64>, value: Vec<u8>, time: Duration },
@@ -75,14 +85,14 @@ struct Read {
 }
 
 pub struct Remote {
-    server: Arc<Server>,
+    endpoint: Arc<Endpoint>,
     pool: Arc<Pool>,
     /// By runtime. A session has one read at a time, which bounds the queues.
     lines: Mutex<Vec<(Id, mpsc::UnboundedSender<Read>)>>,
 }
 
 struct Pool {
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<(Connection, u64)>>,
     permits: Semaphore,
 }
 
@@ -100,7 +110,7 @@ pub fn is_on_own_thread() -> bool {
     runtime().is_ok_and(|own| Handle::try_current().is_ok_and(|current| current.id() == own.handle().id()))
 }
 
-async fn in_time<T>(time: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+pub async fn in_time<T>(time: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
     let timed = {
         let _inside = runtime()?.enter();
         tokio::time::timeout(time, work)
@@ -116,7 +126,7 @@ pub fn wait_for<T: Send + 'static>(work: impl Future<Output = T> + Send + 'stati
 }
 
 impl Connection {
-    async fn ask(&mut self, request: &Request) -> Result<Reply, Fault> {
+    async fn ask(&mut self, server: &Server, request: &Request) -> Result<Reply, Fault> {
         let mut reply = Reply::default();
         match (self, request) {
             (Self::Memcached(own), Request::Get(keys)) => reply.values = own.get(keys).await?,
@@ -128,7 +138,11 @@ impl Connection {
                 reply.has_swapped = own.swap(key, *expected, value, *time).await?;
             }
             (Self::Memcached(_), Request::Primaries) => {}
-            (Self::Redis(own), Request::Primaries) => reply.primaries = own.primaries().await?,
+            (Self::Redis(own), Request::Primaries) => {
+                if let Server::Redis(redis) = server {
+                    reply.primaries = redis.primaries(own).await?;
+                }
+            }
         }
         Ok(reply)
     }
@@ -145,23 +159,26 @@ impl Server {
             Self::Redis(server) => Connection::Redis(server.connect().await?),
         })
     }
+}
 
+impl Endpoint {
     /// A connection that fails is dropped, with any late reply. If it was an old one, the store may only have closed it
     /// while it was idle, so the request goes once more on a new one.
-    async fn ask(&self, kept: &mut Option<Connection>, request: &Request) -> Result<Reply, Fault> {
-        if let Some(mut connection) = kept.take() {
-            match in_time(TIMEOUT, connection.ask(request)).await {
+    async fn ask(&self, kept: &mut Kept, request: &Request) -> Result<Reply, Fault> {
+        let generation = self.generation.load(SeqCst);
+        if let Some((mut connection, _)) = kept.take().filter(|(_, made_in)| *made_in == generation) {
+            match in_time(TIMEOUT, connection.ask(&self.server, request)).await {
                 Ok(reply) => {
-                    *kept = Some(connection);
+                    *kept = Some((connection, generation));
                     return Ok(reply);
                 }
                 Err(Fault::Broken(_) | Fault::Redirected) => {}
                 Err(fault) => return Err(fault),
             }
         }
-        let mut connection = in_time(CONNECT_TIMEOUT, self.connect()).await?;
-        let reply = in_time(TIMEOUT, connection.ask(request)).await?;
-        *kept = Some(connection);
+        let mut connection = in_time(CONNECT_TIMEOUT, self.server.connect()).await?;
+        let reply = in_time(TIMEOUT, connection.ask(&self.server, request)).await?;
+        *kept = Some((connection, generation));
         Ok(reply)
     }
 
@@ -197,18 +214,24 @@ impl Server {
 impl Remote {
     pub fn new(server: Server) -> Self {
         let pool = Pool { idle: Mutex::default(), permits: Semaphore::new(MOST_CONNECTIONS) };
-        Self { server: Arc::new(server), pool: Arc::new(pool), lines: Mutex::default() }
+        let endpoint = Endpoint { server, generation: AtomicU64::new(0) };
+        Self { endpoint: Arc::new(endpoint), pool: Arc::new(pool), lines: Mutex::default() }
+    }
+
+    /// No connection is used again, since its address may lead to another server by now.
+    pub fn reconnect(&self) {
+        self.endpoint.generation.fetch_add(1, SeqCst);
     }
 
     fn ask(&self, request: Request) -> Result<Reply, Fault> {
-        let (server, pool) = (self.server.clone(), self.pool.clone());
+        let (endpoint, pool) = (self.endpoint.clone(), self.pool.clone());
         wait_for(async move {
             let _permit = in_time(TIMEOUT, async { Ok(pool.permits.acquire().await) }).await?;
             let mut connection = lock(&pool.idle).pop();
-            let mut result = server.ask(&mut connection, &request).await;
+            let mut result = endpoint.ask(&mut connection, &request).await;
             if matches!(result, Err(Fault::Redirected)) {
                 lock(&pool.idle).clear();
-                result = server.ask(&mut connection, &request).await;
+                result = endpoint.ask(&mut connection, &request).await;
             }
             lock(&pool.idle).extend(connection);
             result
@@ -223,22 +246,32 @@ impl Remote {
         Ok(self.ask(Request::Swap { key: shared_key(key), expected, value: value.to_vec(), time })?.has_swapped)
     }
 
-    /// Nothing unless it is a cluster.
+    /// Nothing unless it is a cluster, or behind Sentinel.
     pub fn primaries(&self) -> Result<Vec<String>, Fault> {
-        if self.server.is_cluster() { Ok(self.ask(Request::Primaries)?.primaries) } else { Ok(Vec::new()) }
+        if self.endpoint.server.is_cluster() {
+            return Ok(self.ask(Request::Primaries)?.primaries);
+        }
+        let endpoint = self.endpoint.clone();
+        wait_for(async move {
+            let Server::Redis(redis) = &endpoint.server else { return Ok(Vec::new()) };
+            redis.ask_sentinels().await.into_iter().collect()
+        })?
     }
 
     /// None after any fault. Whether the store is down is for the heartbeat to find.
     pub async fn get_soon(&self, keys: Vec<Vec<u8>>) -> Option<Vec<Stored>> {
         let (reply, values) = oneshot::channel();
-        let runtime =
-            if self.server.is_cluster() { runtime().ok()?.handle().clone() } else { Handle::try_current().ok()? };
+        let runtime = if self.endpoint.server.is_cluster() {
+            runtime().ok()?.handle().clone()
+        } else {
+            Handle::try_current().ok()?
+        };
         {
             let mut lines = lock(&self.lines);
             lines.retain(|(_, line)| !line.is_closed());
             if lines.iter().all(|(id, _)| *id != runtime.id()) {
                 let (line, queue) = mpsc::unbounded_channel();
-                runtime.spawn(self.server.clone().serve_reads(queue));
+                runtime.spawn(self.endpoint.clone().serve_reads(queue));
                 lines.push((runtime.id(), line));
             }
             let (_, line) = lines.iter().find(|(id, _)| *id == runtime.id())?;
