@@ -146,7 +146,8 @@ WITH RECURSIVE asked AS (
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r
             WHERE r.ev_class = c.oid AND pg_catalog.strpos(r.ev_action::pg_catalog.text, ':varattno 0 ') > 0) AS reads_whole_rows,
         (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_type <> '1') AS has_rules,
-        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g -- Before version 15, the copy that a partition has of its parent's trigger counts as internal.
+        -- Before version 15, the copy that a partition has of its parent's trigger counts as internal.
+        (SELECT pg_catalog.count(*) > 0 FROM pg_catalog.pg_trigger g
             WHERE g.tgrelid = c.oid AND (NOT g.tgisinternal OR g.tgfoid > 16383)) AS has_triggers,
         -- An array's items are evaluated in order, so the settings are neutral for the second, and then the client's again.
         (ARRAY[(SELECT pg_catalog.min(pg_catalog.set_config(name, neutral, true)) FROM settings WHERE c.oid > 0), pg_catalog.json_build_object(

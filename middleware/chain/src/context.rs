@@ -174,6 +174,9 @@ impl<'a> Context<'a> {
 
     fn known(&self, names: Names, statement: &Statement) -> Result<Names, Refusal> {
         let mut used = names.tables.iter().filter(|table| table.is_used());
+        if self.link.traits.filters {
+            used.clone().try_for_each(|table| self.check_kinds(table))?;
+        }
         match used.find(|table| table.relation.is_none() && !self.reader.is_unknown()) {
             Some(table) => {
                 let node = statement
@@ -185,6 +188,17 @@ impl<'a> Context<'a> {
             }
             None => Ok(names),
         }
+    }
+
+    /// A policy cannot tell what a newer server's kind of relation, column or constraint does to the rows.
+    fn check_kinds(&self, table: &TableUse) -> Result<(), Refusal> {
+        let Some(details) = table.relation.as_ref().map(|relation| self.reader.details(relation)) else {
+            return Ok(());
+        };
+        let Some(unknown) = &details.unknown else { return Ok(()) };
+        let refusal =
+            Refusal::unsupported(format!("{} has {unknown}, which this version of arelay does not know", table.name));
+        Err(refusal.hint("Upgrade arelay."))
     }
 
     /// The columns of the table that the chain's middlewares look after. See [`crate::Middleware::fills`].

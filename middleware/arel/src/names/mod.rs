@@ -221,6 +221,11 @@ impl StarUse {
         self.parts == 1
     }
 
+    /// The `t` of `t.*`.
+    pub fn table_reference(&self) -> Option<&str> {
+        if self.is_bare() { None } else { self.columns.first()?.qualifier.last().map(String::as_str) }
+    }
+
     /// The columns of real tables that it covers, each with its [`TableUse::id`].
     pub fn table_columns(&self) -> impl Iterator<Item = (usize, &str)> {
         self.columns.iter().filter_map(|column| column.origin.as_ref()).map(|(id, name)| (*id, name.as_str()))

@@ -99,6 +99,18 @@ impl<'a> Node<'a> {
         self.path().field_of(&write.path()) == Some("returning_clause")
     }
 
+    /// What a write's RETURNING calls the old row and the new one.
+    pub fn returned_versions(&self) -> Option<[String; 2]> {
+        let clause = self.child("returning_clause")?;
+        let options = &clause.tree().get::<pg::ReturningClause>()?.options;
+        let name = |(kind, usual): (pg::ReturningOptionKind, &str)| {
+            let option = super::all::<pg::ReturningOption>(options).find(|option| option.option() == kind);
+            option.map_or(usual, |option| &option.value).to_owned()
+        };
+        let (old, new) = (pg::ReturningOptionKind::ReturningOptionOld, pg::ReturningOptionKind::ReturningOptionNew);
+        Some([name((old, "old")), name((new, "new"))])
+    }
+
     /// Whether it is an INSERT with `ON CONFLICT`.
     pub fn is_upsert(&self) -> bool {
         self.child("on_conflict_clause").is_some()

@@ -150,8 +150,11 @@ impl Middleware for Mask {
             |id: usize| masked.iter().find(|(table, _)| table.id == id && table.role.writes()).map(|(_, masks)| masks);
         for star in names.stars.iter().filter(|star| star.table_columns().any(|(id, _)| masks_of(id).is_some())) {
             edits.expand(star, |table, name, column| {
-                let qualifier = Table::new(column.root().table().map_or(table.reference(), |(qualifier, _)| qualifier));
-                Some(masks_of(table.id).map_or(column, |masks| masks.value(name, |name| qualifier.col(name))))
+                let Some(masks) = masks_of(table.id) else { return Some(column) };
+                let row = Table::new(column.root().table().map_or(table.reference(), |(qualifier, _)| qualifier));
+                let value = masks.value(name, |name| row.col(name));
+                let named = if masks.has(name) { star.table_reference() } else { None };
+                Some(target::unless_absent(value, named, table, statement))
             });
         }
         Ok(edits.apply(statement)?)

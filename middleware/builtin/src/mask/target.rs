@@ -1,9 +1,11 @@
 //! The target of a write must stay a table, so each reference to a masked column is replaced where it stands.
 
-use arelay_arel::{Edits, Names, Node, Refers, Statement, TableUse};
+use arelay_arel::functions::case_when;
+use arelay_arel::{Edits, Expr, Names, Node, Refers, Statement, TableUse, WriteKind};
 use arelay_chain::Refusal;
 
 use super::masks::Masks;
+use crate::policy::row_versions::{RowVersions, exists};
 
 pub fn mask(
     table: &TableUse,
@@ -29,9 +31,19 @@ pub fn mask(
             return Err(refusal(&format!("it is not certain what \"{name}\" means here")));
         }
         let value = masks.value(name, |name| column.sibling(name));
+        let value = unless_absent(value, column.table_reference(), table, statement);
         edits.replace(&column.path, |_| value);
     }
     Ok(())
+}
+
+/// A RETURNING can name a row that the write does not have, and a mask must not make a value of nothing.
+pub fn unless_absent(mask: Expr, row: Option<&str>, table: &TableUse, statement: &Statement) -> Expr {
+    let (RowVersions { old, new }, Some(row)) = (RowVersions::of(table, statement), row) else { return mask };
+    let has = |kind| table.writes(statement).iter().any(|write| write.kind() == kind);
+    let may_be_absent = (old.as_deref() == Some(row) && has(WriteKind::Insert))
+        || (new.as_deref() == Some(row) && has(WriteKind::Delete));
+    if may_be_absent { case_when(exists(row), mask).end() } else { mask }
 }
 
 /// Whether the reference only leaves its own column as it is, as in `SET email = coalesce($1, email)`.

@@ -62,19 +62,37 @@ pub fn stored(relation: &Relation, alias: &str) -> Table {
     if relation.kind == RelationKind::Table && !relation.children.is_empty() { table.only() } else { table }
 }
 
+/// Whether the last column of a key to `parent` is a `PERIOD`.
+pub fn is_temporal(key: &str, parent: &Relation, schema: &dyn Schema) -> bool {
+    schema.details(parent).temporal_keys.iter().any(|name| name == key)
+}
+
 /// Whether `parent` has a row with these values in `columns` that passes the condition.
 pub fn has_row(parent: &Table, columns: &[String], values: Vec<Expr>, condition: Expr) -> Expr {
+    has_matching_row(parent, (columns, "="), values, condition)
+}
+
+/// The last column is compared by `last_operator`.
+fn has_matching_row(
+    parent: &Table,
+    (columns, last_operator): (&[String], &str),
+    values: Vec<Expr>,
+    condition: Expr,
+) -> Expr {
+    let operators = (1..=columns.len()).map(|place| if place == columns.len() { last_operator } else { "=" });
+    let values_by = operators.zip(values.clone());
     let has_bare_name =
         |value: &Expr| value.query().kind(Kind::Attribute).filter(|name| name.table().is_none()).exists();
     if !values.iter().any(has_bare_name) {
-        let equal = columns.iter().zip(values).map(|(column, value)| parent.col(column).real().operator("=", value));
+        let equal =
+            columns.iter().zip(values_by).map(|(column, (by, value))| parent.col(column).real().operator(by, value));
         return parent.project([1]).where_(Expr::all_of(equal.chain([condition.real()]))).exists();
     }
     // A bare name must not come to mean a column of the parent, so those go by names that no client has.
     let names: Vec<_> = (1..=columns.len()).map(|place| format!("{}_{place}", parent.reference())).collect();
     let keys = columns.iter().zip(&names).map(|(column, name)| parent.col(column).real().alias(name));
     let rows = parent.project(keys).where_(condition.real()).alias(parent.reference());
-    let equal = names.iter().zip(values).map(|(name, value)| rows.col(name).operator("=", value));
+    let equal = names.iter().zip(values_by).map(|(name, (by, value))| rows.col(name).operator(by, value));
     Select::from_source(&rows).project([1]).where_(Expr::all_of(equal)).exists()
 }
 
@@ -82,7 +100,14 @@ pub fn has_row(parent: &Table, columns: &[String], values: Vec<Expr>, condition:
 /// key to no row, which names no middleware, so the two read alike.
 ///
 /// A key to no row is left to the server, which may defer it, and which sees the statement's other new rows.
-pub fn barring<'a>(table: &TableUse, key: ForeignKey, parent: Table, is_barred: Expr, may_keep: Expr) -> RowCheck<'a> {
+/// A temporal key points to each row whose period overlaps its own.
+pub fn barring<'a>(
+    table: &TableUse,
+    (key, is_temporal): (ForeignKey, bool),
+    parent: Table,
+    is_barred: Expr,
+    may_keep: Expr,
+) -> RowCheck<'a> {
     let (name, constraint) = (&table.name.name, &key.name);
     let message = format!("insert or update on table \"{name}\" violates foreign key constraint \"{constraint}\"");
     RowCheck {
@@ -90,7 +115,9 @@ pub fn barring<'a>(table: &TableUse, key: ForeignKey, parent: Table, is_barred: 
         failure: Refusal::new(sqlstate::FOREIGN_KEY_VIOLATION, message).raise(),
         may_keep: Some(may_keep),
         passes: Box::new(move |row| {
-            !has_row(&parent, &key.references, key.columns.iter().map(|name| row(name)).collect(), is_barred.clone())
+            let (values, by) =
+                (key.columns.iter().map(|name| row(name)).collect(), if is_temporal { "&&" } else { "=" });
+            !has_matching_row(&parent, (&key.references, by), values, is_barred.clone())
         }),
     }
 }

@@ -6,6 +6,7 @@ pub mod column_name;
 pub mod current_row;
 pub mod foreign_keys;
 pub mod row_check;
+pub mod row_versions;
 pub mod scoped;
 pub mod snippet;
 

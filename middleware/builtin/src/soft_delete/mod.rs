@@ -10,6 +10,7 @@ mod audit;
 mod follow;
 mod keys;
 mod mark;
+mod returning;
 mod revive;
 mod revive_skipped;
 
@@ -186,6 +187,7 @@ impl Middleware for SoftDelete {
     }
 
     fn rewrite(&self, statement: &mut Statement, context: &mut Context) -> Result<(), Refusal> {
+        self.hide_returned_rows(statement, context)?;
         let (names, schema) = (context.tables(statement)?, context.schema());
         let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
         let (mut upserts, mut postponed) = (false, Postponed::default());

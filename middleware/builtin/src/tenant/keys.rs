@@ -9,7 +9,7 @@ use arelay_chain::{Context, Refusal};
 use super::Tenant;
 use super::condition::Access;
 use super::through::{Route, Step};
-use crate::policy::foreign_keys::{barring, keys_of, stored};
+use crate::policy::foreign_keys::{barring, is_temporal, keys_of, stored};
 use crate::policy::row_check::RowCheck;
 
 impl Tenant {
@@ -76,7 +76,8 @@ impl Tenant {
             let (rows, condition) =
                 (stored(&parent, &edits.unique_name()), self.condition(Access::PointTo, &route, edits, context));
             let is_foreign = condition.on(&route, Some(&parent), &|name| rows.col(name)).is_not_true();
-            barring(table, key, rows, is_foreign, true.into()).add_to(table, edits, context)?;
+            let is_temporal = is_temporal(&key.name, &parent, context.schema());
+            barring(table, (key, is_temporal), rows, is_foreign, true.into()).add_to(table, edits, context)?;
         }
         Ok(())
     }

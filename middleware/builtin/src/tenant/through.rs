@@ -8,6 +8,7 @@ use arelay_arel::{ForeignKey, Relation, Schema, TableName, name_parts};
 use arelay_chain::{Inspection, Options, Refusal};
 
 use super::Tenant;
+use crate::policy::foreign_keys::is_temporal;
 
 /// The most tables that are searched for one table's way, and the most subqueries that its condition may have.
 const MOST_SEARCHED: usize = 400;
@@ -50,6 +51,13 @@ impl Route {
             Self::Keys { steps, are_optional: true } => steps.iter().any(|step| step.route.has_shared_rows()),
             Self::Keys { steps, .. } => steps.iter().all(|step| step.route.has_shared_rows()),
         }
+    }
+
+    /// A row under such a key can lie across several of its parents, and so across tenants.
+    fn temporal_key(&self, schema: &dyn Schema) -> Option<&str> {
+        self.steps().iter().find_map(|Step { key, parent, route }| {
+            if is_temporal(&key.name, parent, schema) { Some(key.name.as_str()) } else { route.temporal_key(schema) }
+        })
     }
 
     fn size(&self) -> usize {
@@ -175,6 +183,13 @@ impl Tenant {
             let message =
                 format!("through lists {}, but no foreign key leads from it to a scoped table", relation.name);
             return Err(Refusal::denied(message).hint("Add the key, or list the tables between too."));
+        }
+        if let Some(key) = route.as_ref().and_then(|route| route.temporal_key(schema)) {
+            let refusal =
+                Refusal::unsupported(format!("the temporal key {key} cannot lead {} to its tenant", relation.name));
+            return Err(
+                refusal.hint("Name another key in through, as table.column, or give the table the tenant's column.")
+            );
         }
         Ok(route)
     }

@@ -5,13 +5,20 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, Ordering::SeqCst};
 
 use super::store::other_proxy;
 use super::{NEWEST, SCHEMA, Store};
-use crate::support::{Database, Proxy, Wire, eventually};
+use crate::support::wire::{query, run, sync};
+use crate::support::{Database, Proxy, Reply, Wire, eventually};
 
 pub const PARTITIONED_OWNERS: &str = "CREATE TABLE owners (id int PRIMARY KEY) PARTITION BY RANGE (id);
     CREATE TABLE owners_1 PARTITION OF owners DEFAULT; ALTER TABLE messages ADD owner_id int REFERENCES owners ON DELETE CASCADE";
 
 fn with_local_time(store: &Store, time: &str) -> String {
     store.config("'cache'").replace("store = ", &format!("local_time = '{time}'\nstore = "))
+}
+
+/// A proxy that is killed ends its clients' connections without a word.
+fn until_end_of(wire: &mut Wire, is_extended: bool, sql: &str) -> Reply {
+    wire.send(&if is_extended { [run(sql, &[]), sync()].concat() } else { query(sql) });
+    wire.until_or_end(b"Z")
 }
 
 /// Writers raise counters and publish each value once its commit is acknowledged. No read that starts
@@ -35,7 +42,8 @@ pub(super) fn no_stale_read(mut store: Store) {
         }
     };
     let write = |wire: &mut Wire, round: usize| {
-        let reply = wire.either(
+        let reply = until_end_of(
+            wire,
             round.is_multiple_of(3),
             &format!("UPDATE messages SET body = body::int + 1 WHERE id = {} RETURNING body", [22, 19][round % 2]),
         );
@@ -49,14 +57,14 @@ pub(super) fn no_stale_read(mut store: Store) {
     let read = |wire: &mut Wire, round: usize| {
         // Half of the reads are in transactions, which keep copies.
         if round.is_multiple_of(8) {
-            wire.query(["BEGIN", "COMMIT"][round / 8 % 2]);
+            until_end_of(wire, false, ["BEGIN", "COMMIT"][round / 8 % 2]);
         }
         let least = acknowledged.each_ref().map(|value| value.load(SeqCst));
         let sql = [
             "SELECT body FROM messages WHERE sender_id = 1 ORDER BY id DESC LIMIT 2",
             "SELECT body FROM messages WHERE id IN (19, 22) ORDER BY id DESC",
         ][round % 2];
-        let rows = Some(wire.query(sql).rows()).filter(|rows| rows.len() == 2)?;
+        let rows = Some(until_end_of(wire, false, sql).rows()).filter(|rows| rows.len() == 2)?;
         assert!(
             rows.iter().zip(least).all(|(value, least)| value.parse::<i64>().unwrap() >= least),
             "read {rows:?} after {least:?}"

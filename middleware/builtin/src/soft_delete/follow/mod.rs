@@ -21,7 +21,7 @@ use self::deleted_rows::DeletedRows;
 use self::graph::Graph;
 use super::SoftDelete;
 use crate::policy::cascade::emptied_with;
-use crate::policy::foreign_keys::{Base, barring, keys_of, stored};
+use crate::policy::foreign_keys::{Base, barring, is_temporal, keys_of, stored};
 use crate::policy::row_check::gather_rows;
 
 /// Joins the transaction of a DELETE whose keys are checked at the commit.
@@ -61,6 +61,12 @@ impl SoftDelete {
         let graph = Graph::of(&base.table, is_soft, |child| self.marks(child, schema), schema)?;
         if graph.edges.is_empty() {
             return Ok(());
+        }
+        if let Some(edge) =
+            graph.edges.iter().find(|edge| is_temporal(&edge.key.name, &graph.parents[edge.parent], schema))
+        {
+            let refusal = Refusal::unsupported(format!("the temporal key {} cannot be followed", edge.key.name));
+            return Err(refusal.hint("Use foreign_keys = \"ignore\" for these tables."));
         }
         if table.role == Role::Merge {
             let refusal =
@@ -144,7 +150,8 @@ impl SoftDelete {
                 // A row that an upsert brings back is a new one, whatever it pointed to before.
                 let own = table.relation.as_deref().filter(|relation| self.marks(relation, schema));
                 let may_keep = own.map_or(true.into(), |relation| self.mark.is_live(&table.table(), Some(relation)));
-                barring(table, key, rows, is_deleted, may_keep).add_to(table, &mut edits, context)?;
+                let is_temporal = is_temporal(&key.name, &parent, schema);
+                barring(table, (key, is_temporal), rows, is_deleted, may_keep).add_to(table, &mut edits, context)?;
             }
         }
         Ok(edits.apply(statement)?)
