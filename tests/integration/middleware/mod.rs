@@ -8,6 +8,7 @@ pub mod copy_fill;
 pub mod keys;
 pub mod leaks;
 pub mod lost_writes;
+mod newest;
 pub mod oracles;
 pub mod policies;
 pub mod renames;

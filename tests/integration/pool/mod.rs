@@ -1,7 +1,10 @@
 //! Clients that share server connections. The oracle is a direct session for each.
 
+mod code;
+mod errors;
 mod operation;
 mod random;
+mod residue;
 mod state;
 mod statements;
 
@@ -24,6 +27,18 @@ fn proxy_for(database: &Database, config: &str) -> Proxy {
 
 fn wait_for_metric(proxy: &Proxy, start: &str, value: u64) {
     eventually(start, || proxy.metric(&format!("arelay_pool_{start}")) == value);
+}
+
+/// It holds one of the pool's connections.
+fn holder(proxy: &Proxy) -> Wire {
+    let mut holder = proxy.connect();
+    holder.ok("BEGIN");
+    holder
+}
+
+fn wait_for_sleep(database: &Database, sessions: usize) {
+    let sleeps = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+    eventually("the query", || database.run(sleeps).rows() == [sessions.to_string()]);
 }
 
 /// Clients of one pool, each with a direct session in a twin of the database.

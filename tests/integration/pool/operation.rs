@@ -6,13 +6,6 @@ use super::*;
 use crate::commands::check::run as run_command;
 use crate::support::{Cluster, server, tool};
 
-/// It holds the pool's one connection.
-fn holder(proxy: &Proxy) -> Wire {
-    let mut holder = proxy.connect();
-    holder.ok("BEGIN");
-    holder
-}
-
 #[test]
 fn a_wait_ends_in_an_error_or_a_cancel_and_the_client_stays() {
     let database = Database::new(SCHEMA);
@@ -41,8 +34,7 @@ fn a_cancel_hits_no_other_client() {
     let proxy = proxy_for(&database, &pool(1));
     let (mut first, mut second) = (proxy.connect_with(&[("work_mem", "1MB")]), proxy.connect());
     first.send(&query("SELECT pg_sleep(60)"));
-    let sleeps = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
-    eventually("the query", || database.run(sleeps).rows() == ["1"]);
+    wait_for_sleep(&database, 1);
     Wire::cancel(proxy.port, &first.key);
     assert_eq!(first.until(b"Z").code(), "57014");
     for _ in 0..40 {

@@ -1,6 +1,8 @@
 //! One suite for all stores. The oracle is the server without the proxy.
 
 mod changes;
+mod failover;
+mod missed;
 mod orms;
 mod promise;
 mod stale;
