@@ -63,6 +63,7 @@ soak:
 	@scripts/install bench
 	cargo build --locked --release
 	python3 scripts/soak.py target/release/arelay 600
+	python3 scripts/ledger.py target/release/arelay 600
 
 fuzz:
 	@scripts/install build

@@ -21,6 +21,7 @@ class Run(NamedTuple):
     cpu: float
     time: float
     p99: float
+    count: int
 
 
 def run(target: Server, script: str, place: Path, options: str, seconds: int = 1) -> Run:
@@ -34,7 +35,7 @@ def run(target: Server, script: str, place: Path, options: str, seconds: int = 1
         times.extend(int(line.split()[2]) for line in log.read_text().splitlines())
         log.unlink()
     later = sorted(times[len(times) // 5 :])
-    return Run(cpu * 1e6 / len(times), seconds * 1e6 / len(times), later[len(later) * 99 // 100])
+    return Run(cpu * 1e6 / len(times), seconds * 1e6 / len(times), later[len(later) * 99 // 100], len(times))
 
 
 def beside_pgbouncer(proxy: Server, bouncer: Server, place: Path, rounds: int) -> None:
@@ -67,12 +68,15 @@ def idle(proxy: Server) -> None:
         print(f"pool, 10,000 idle clients: {(proxy.memory_kb() - empty) / 10_000:.1f} KB each")
 
 
-def beside_other_build(proxy: Server, other: Server, place: Path, rounds: int) -> None:
-    def ratio() -> float:
-        mine, theirs = (run(target, spelled(POINT, True), place, "-c200").cpu for target in (proxy, other))
-        return mine / theirs
+def beside_other_build(proxy: Server, other: Server, server: Server, place: Path, rounds: int) -> None:
+    def costs(target: Server) -> tuple[float, float]:
+        before = server.children_cpu_seconds()
+        result = run(target, spelled(POINT, True), place, "-c200")
+        return result.cpu, (server.children_cpu_seconds() - before) / result.count
 
-    print(f"pool, 200 clients: CPU {median(ratio() for _ in range(2 * rounds)):.2f} x the other build")
+    pairs = [(costs(proxy), costs(other)) for _ in range(4 * rounds)]
+    own, servers = (median(mine[field] / theirs[field] for mine, theirs in pairs) for field in range(2))
+    print(f"pool, 200 clients: x the other build: CPU {own:.2f}, the server's CPU {servers:.2f}")
 
 
 def measure(program: str, other_build: str | None, server: Server, rounds: int) -> None:
@@ -80,7 +84,7 @@ def measure(program: str, other_build: str | None, server: Server, rounds: int) 
         beside_pgbouncer(proxy, bouncer, place, rounds)
         if other_build:
             with arelay(other_build, server, POOL) as other:
-                beside_other_build(proxy, other, place, rounds)
+                beside_other_build(proxy, other, server, place, rounds)
         flood(proxy, place)
     with arelay(program, server, POOL) as proxy:
         idle(proxy)

@@ -8,7 +8,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import which
@@ -17,6 +17,11 @@ ROOT = Path(__file__).resolve().parent.parent
 PG_BIN = Path(subprocess.check_output([ROOT / "scripts/pg-bin"], text=True).strip())
 # PostgreSQL and PgBouncer refuse to run as root.
 NOBODY = 65534 if os.getuid() == 0 else None
+
+
+def cpu_seconds(process: int) -> float:
+    """Of all its threads, from the clock that Linux keeps for each process."""
+    return time.clock_gettime((~process << 3) | 2)
 
 
 @dataclass
@@ -35,8 +40,16 @@ class Server:
         return subprocess.run(command, check=check, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT).stdout
 
     def cpu_seconds(self) -> float:
-        """Of all its threads, from the clock that Linux keeps for each process."""
-        return time.clock_gettime((~self.process.pid << 3) | 2)
+        return cpu_seconds(self.process.pid)
+
+    def children_cpu_seconds(self) -> float:
+        """Of those that are running now."""
+        total = 0.0
+        for status in Path("/proc").glob("[0-9]*/status"):
+            with suppress(OSError):
+                if f"PPid:\t{self.process.pid}\n" in status.read_text():
+                    total += cpu_seconds(int(status.parent.name))
+        return total
 
     def memory_kb(self, field: str = "VmRSS") -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
+use crate::support::wire::{query, run, sync};
 use crate::support::{Cluster, Proxy, eventually};
 use crate::upstream::connecting::psql;
 
@@ -27,9 +28,13 @@ fn clients_that_reconnect_write_to_the_promoted_standby() {
                 continue;
             };
             while !is_over.load(Relaxed) {
-                let written =
-                    client.extended("INSERT INTO notes (owner) VALUES ($1) RETURNING inet_server_port()", &[&tenant]);
-                let read = client.query("SELECT DISTINCT owner FROM notes");
+                let insert = run("INSERT INTO notes (owner) VALUES ($1) RETURNING inet_server_port()", &[&tenant]);
+                // A connection that has just been closed says nothing more.
+                let [written, read] =
+                    [[insert, sync()].concat(), query("SELECT DISTINCT owner FROM notes")].map(|bytes| {
+                        client.send(&bytes);
+                        client.until_or_end(b"Z")
+                    });
                 assert!(
                     written.code() != "25006" && read.rows().iter().all(|owner| *owner == tenant),
                     "{written:?} {read:?}"

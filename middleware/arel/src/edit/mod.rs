@@ -10,8 +10,6 @@ mod star;
 mod writes;
 mod written;
 
-use std::cmp::Reverse;
-
 use pg_query::protobuf as pg;
 
 pub use copied::{CopyFormat, CopyPlace};
@@ -20,10 +18,9 @@ pub use old_names::Presumed;
 pub use written::{Written, WrittenRow};
 
 use crate::names::{OWN_PREFIX, label};
+use crate::tree::updates::{Change, update_all};
 use crate::tree::{self, Child, Tree};
 use crate::{Cte, Error, Expr, Names, Path, Result, Select, StarUse, Statement, TableName, TableUse};
-
-type Change<'a> = Box<dyn FnOnce(pg::Node) -> Result<pg::Node> + 'a>;
 
 /// Changes to the statement that [`Names`] describes. They are collected, then applied together, so that
 /// none of them moves a node that another one is looking for.
@@ -64,8 +61,8 @@ impl<'a> Edits<'a> {
         if let Some(error) = self.failure {
             return Err(error);
         }
-        self.changes.sort_by_key(|(path, _)| Reverse(path.len()));
-        self.changes.into_iter().try_for_each(|(path, change)| tree::update(statement.node_mut(), &path, change))
+        // To lend the tree is to count it as changed.
+        if self.changes.is_empty() { Ok(()) } else { update_all(statement.node_mut(), self.changes) }
     }
 
     /// A name that the statement does not have and that no other call gives.

@@ -1,9 +1,9 @@
 //! Tree to SQL. The text is parsed again and compared, so a fault in the deparser gives an error and
 //! never another meaning. The comparison also tells where each node went.
 
+mod chains;
 mod copy;
 mod disguise;
-mod joins;
 
 use pg_query::protobuf::{self as pg, a_const::Val};
 
@@ -58,7 +58,7 @@ fn deparse(node: &mut pg::Node) -> Result<String> {
     if tree::get::<pg::CopyStmt>(node).is_some() {
         return copy::deparse(node);
     }
-    joins::deparse(node).unwrap_or_else(|| parser::deparse(node))
+    chains::deparse(node).unwrap_or_else(|| parser::deparse(node))
 }
 
 fn verify(node: &pg::Node, sql: String, strings: Strings) -> Result<Printed> {

@@ -11,6 +11,7 @@ pub(crate) mod reflect;
 mod roles;
 #[rustfmt::skip]
 mod schema;
+pub(crate) mod updates;
 mod utility;
 
 use pg_query::protobuf as pg;

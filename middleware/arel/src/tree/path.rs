@@ -72,6 +72,11 @@ impl Path {
         self.0.as_ref().map_or(0, |link| link.length)
     }
 
+    /// The same for a path and its copies, for as long as one of them lives.
+    pub(crate) fn address(&self) -> usize {
+        self.0.as_ref().map_or(0, |link| Arc::as_ptr(link).addr())
+    }
+
     pub(crate) fn last(&self) -> Option<&Step> {
         self.0.as_ref().map(|link| &link.step)
     }
