@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label's value comes from the configuration or from a fixed list.
+//! Prometheus metrics. Every label's value comes from the configuration or from a bounded list.
 //!
 //! Most counts live with what they count, and a reload changes which middlewares there are. So each scrape fills a
 //! registry of its own.
@@ -70,8 +70,13 @@ impl Page {
             self.gauges("policy_faults", "Faults that a middleware's options have now, in all databases.", &by_name)?;
         let found =
             self.counters("policy_faults_total", "Faults that have been found in a middleware's options.", &by_name)?;
+        let help = "Executions that a policy stood aside for.";
+        let across = self.counters("across_total", help, &["middleware", "reason"])?;
         for link in links {
             let (name, counters) = (&*link.name, &link.counters);
+            for (reason, count) in link.counts_by_reason() {
+                across.with_label_values(&[name, &reason]).inc_by(count);
+            }
             rewrites.with_label_values(&[name]).inc_by(counters.rewrites.load(Relaxed));
             refusals.with_label_values(&[name]).inc_by(counters.refusals.load(Relaxed));
             findings.with_label_values(&[name, "rewrite"]).inc_by(counters.shadow_rewrites.load(Relaxed));

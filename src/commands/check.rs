@@ -1,12 +1,37 @@
 //! `arelay check`: the faults that show only against a database. Loading the file has found the others.
 
-use arelay_chain::{Link, Probe};
+use arelay_arel::Schema;
+use arelay_chain::{Link, PolicyKind, Probe};
 
 use super::dry_run::DryRun;
-use super::{note, say};
+use super::{inventory, note, say};
 
 fn names(links: &[Link]) -> String {
     links.iter().map(|link| &*link.name).collect::<Vec<_>>().join(", ")
+}
+
+/// What keeps two policies of one kind from working side by side, each with the link that meets it.
+pub async fn clashes(dry_run: &mut DryRun, links: &[Link]) -> Result<Vec<(Link, String)>, String> {
+    let policies: Vec<_> =
+        links.iter().filter(|link| !link.shadow).filter_map(|link| Some((link, link.middleware.policy()?))).collect();
+    let mut pairs = Vec::new();
+    for (link, policy) in policies.iter().filter(|(_, policy)| policy.kind() == PolicyKind::DeletedRows) {
+        let peers = policies.iter().filter(|(other, peer)| other.name != link.name && peer.kind() == policy.kind());
+        pairs.extend(peers.map(|(_, peer)| (*link, *policy, *peer)));
+    }
+    if pairs.is_empty() || dry_run.offline().is_some() {
+        return Ok(Vec::new());
+    }
+    let relations = inventory::relations(dry_run).await?;
+    let find = |schema: &dyn Schema| {
+        let mut found = Vec::new();
+        for (link, policy, peer) in &pairs {
+            let problems = relations.iter().filter_map(|table| policy.clash(table, *peer, schema));
+            found.extend(problems.map(|problem| (Link::clone(link), problem)));
+        }
+        found
+    };
+    dry_run.with_schema(find).await
 }
 
 pub async fn run(mut dry_run: DryRun) -> Result<(), String> {
@@ -26,6 +51,9 @@ pub async fn run(mut dry_run: DryRun) -> Result<(), String> {
                 note(format!("{file}:{line}: warning: middleware.{name}: {message}"));
             }
         }
+    }
+    for (link, problem) in clashes(&mut dry_run, &config.links_in(&database)).await? {
+        faults.push(format!("{file}:{}: middleware.{}: {problem}", link.line(), link.name));
     }
     for link in &config.links {
         let place = format!("{file}:{}", link.line());

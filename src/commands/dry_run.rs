@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arelay_arel::{Argument, Command, Schema, Statement, Strings};
 use arelay_chain::host::{Flaw, Request, Scan, Step, Unread, View};
-use arelay_chain::{Chain, Link, OwnQuery, Refusal, Source};
+use arelay_chain::{Chain, Link, OwnQuery, Refusal, Source, Values};
 use clap::Args;
 use serde::de::DeserializeOwned;
 
@@ -185,10 +185,7 @@ impl DryRun {
 
     /// The rows of a query on the catalog.
     pub async fn rows<T: DeserializeOwned>(&mut self, sql: &str) -> Result<Vec<T>, String> {
-        if matches!(self.catalog, Catalog::Untried) {
-            self.catalog = self.connect().await;
-        }
-        let Catalog::Online(connection) = &mut self.catalog else { return Err(self.unreadable()) };
+        let connection = self.connection().await?;
         let query =
             OwnQuery { sql: format!("SELECT pg_catalog.to_json(found) FROM ({sql}) found"), ..OwnQuery::default() };
         let results =
@@ -197,6 +194,14 @@ impl DryRun {
         values
             .map(|json| serde_json::from_slice(json).map_err(|error| format!("cannot read the catalog: {error}")))
             .collect()
+    }
+
+    pub async fn connection(&mut self) -> Result<&mut Connection, String> {
+        if matches!(self.catalog, Catalog::Untried) {
+            self.catalog = self.connect().await;
+        }
+        let problem = self.unreadable();
+        if let Catalog::Online(connection) = &mut self.catalog { Ok(connection) } else { Err(problem) }
     }
 
     fn unreadable(&self) -> String {
@@ -235,15 +240,19 @@ impl DryRun {
             Ok(both) => both,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let limits = self.config.limits.statement;
-        self.view.set_search_path(chain.search_path(&values));
+        Ok(self.steps(sql, &chain, &values).await?.map(|steps| Explained { chain, steps }))
+    }
+
+    pub async fn steps(
+        &mut self,
+        sql: &str,
+        chain: &Chain,
+        values: &dyn Values,
+    ) -> Result<Result<Vec<Step>, Refusal>, String> {
+        let (source, limits) = (Source { sql, scan: &Scan::of(sql, Strings::Standard) }, self.config.limits.statement);
+        self.view.set_search_path(chain.search_path(values));
         self.inspect(chain.links()).await?;
-        let steps = self
-            .consult(
-                |view| Ok(Request { source, chain: &chain, values: &values, view, widths: &[], limits }.explain()?),
-            )
-            .await?;
-        Ok(steps.map(|steps| Explained { chain, steps }))
+        self.consult(|view| Ok(Request { source, chain, values, view, widths: &[], limits }.explain()?)).await
     }
 }
 

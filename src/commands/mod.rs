@@ -7,6 +7,7 @@ mod dry_run;
 mod explain;
 mod init;
 mod inventory;
+mod links;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -31,6 +32,8 @@ enum Command {
         place: Place,
         #[command(flatten)]
         who: Who,
+        #[command(flatten)]
+        tenant: init::Choice,
     },
     /// Run the proxy
     Run {
@@ -47,14 +50,14 @@ enum Command {
         #[command(flatten)]
         who: Who,
     },
-    /// Show what each policy covers, and the ways around it; fail while rows can leak
+    /// Show what each policy covers, and the ways around it; fail while rows can leak or a table is undecided
     Audit {
         #[command(flatten)]
         place: Place,
         #[command(flatten)]
         who: Who,
-        #[arg(long, value_enum, default_value_t)]
-        format: audit::Format,
+        #[command(flatten)]
+        options: audit::Options,
     },
     /// Show what each middleware does to a statement
     Explain(explain::Explain),
@@ -174,8 +177,8 @@ impl Command {
                 accept::run(Config::load(&sources, None)?, sources, admin::start).await
             }
             Self::Check { place, who } => check::run(DryRun::new(place.load(registry)?, who)).await,
-            Self::Init { place, who } => init::run(place, who, registry).await,
-            Self::Audit { place, who, format } => audit::run(DryRun::new(place.load(registry)?, who), format).await,
+            Self::Init { place, who, tenant } => init::run(place, who, tenant, registry).await,
+            Self::Audit { place, who, options } => audit::run(DryRun::new(place.load(registry)?, who), options).await,
             Self::Explain(explain) => explain.run(registry).await,
             Self::Test { place, who, files } => cases::run(DryRun::new(place.load(registry)?, who), &files).await,
             Self::Health { place, ready } => {

@@ -51,7 +51,7 @@ impl<'a> Links<'a> {
         let mut link = if self.strict { link.made_strict() } else { link };
         let mut earlier = self.previous.into_iter().flat_map(|config| &config.links);
         if let Some(earlier) = earlier.find(|earlier| earlier.name == link.name) {
-            link.counters = earlier.counters.clone();
+            link.go_on_counting(earlier);
         }
         self.links.push(link.clone());
         link

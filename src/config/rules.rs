@@ -124,7 +124,8 @@ pub fn fixed_context<'a>(rules: impl Iterator<Item = &'a Rule> + Clone, links: &
         let equals = rules.clone().filter(|rule| rule.is_privileged() == is_privileged);
         let given: Vec<_> = equals.flat_map(|rule| rule.context.clone()).collect();
         // A key that widens a fixed one is fixed too: as empty, unless these rules give it.
-        for (key, widening) in links.iter().filter_map(|link| link.middleware.widened_key()) {
+        let across = links.iter().filter_map(|link| link.middleware.extension()?.across_key());
+        for (key, widening) in links.iter().filter_map(|link| link.middleware.widened_key()).chain(across) {
             if given.iter().any(|(name, _)| name == key) {
                 fixed.push((widening.to_owned(), String::new()));
             }

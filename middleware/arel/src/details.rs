@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::{Expr, Result, Role, Select, TableName};
+use crate::{Column, Expr, Result, Role, Select, TableName};
 
 /// The SQL in it gives every name outside `pg_catalog` its schema, so it holds under any search path.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -175,6 +175,15 @@ impl Details {
 
     pub fn category(&self, column: &str) -> TypeCategory {
         self.column(column).map_or(TypeCategory::Other, |column| column.category)
+    }
+
+    /// The `s` of `numeric(p, s)`, to which the server rounds what is stored.
+    pub fn scale_of(&self, column: Option<&Column>) -> Option<i32> {
+        const NUMERIC: u32 = 1700;
+        let column = column.filter(|column| column.type_oid == NUMERIC)?;
+        let (_, modifier) = self.column(&column.name)?.described?;
+        // It has 11 bits with a sign, after the 4 of a header.
+        (modifier >= 4).then(|| (((modifier - 4) & 0x7ff) ^ 1024) - 1024)
     }
 
     /// What `DEFAULT` stands for, or what a generated column is computed by.

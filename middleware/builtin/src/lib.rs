@@ -26,7 +26,10 @@ mod virtual_columns;
 use arelay_chain::{Registry, lock};
 
 #[doc(hidden)]
-pub use self::policy::{column_name::spelled_table, quoted_option};
+pub use self::policy::{
+    column_name::{spelled, spelled_table},
+    quoted_option,
+};
 
 /// The built-in types. Register your own beside them.
 pub fn registry() -> Registry {

@@ -1,4 +1,4 @@
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -25,7 +25,13 @@ pub struct Link {
     strict: bool,
     /// The hashes of what it has logged in shadow.
     logged: Arc<Mutex<HashSet<u64>>>,
+    /// How many executions it has stood aside for, by their reason.
+    reasons: Arc<Mutex<BTreeMap<String, u64>>>,
 }
+
+/// Clients write the reasons, and each is a metric's label.
+const MOST_REASONS: usize = 100;
+const LONGEST_REASON: usize = 64;
 
 /// Past this many, findings may be logged again.
 const MOST_LOGGED: usize = 50_000;
@@ -59,7 +65,27 @@ impl Link {
             places: Arc::default(),
             strict: false,
             logged: Arc::default(),
+            reasons: Arc::default(),
         }
+    }
+
+    /// Takes over the counts of the middleware that it replaces.
+    pub fn go_on_counting(&mut self, earlier: &Link) {
+        self.counters = earlier.counters.clone();
+        self.reasons = earlier.reasons.clone();
+    }
+
+    /// See [`crate::extension::Extension::across_key`].
+    pub fn counts_by_reason(&self) -> BTreeMap<String, u64> {
+        lock(&self.reasons).clone()
+    }
+
+    /// Returns the reason as it was counted.
+    pub(crate) fn count_reason<'a>(&self, reason: &'a str) -> &'a str {
+        let (mut reasons, short) = (lock(&self.reasons), &reason[..reason.floor_char_boundary(LONGEST_REASON)]);
+        let label = if reasons.len() < MOST_REASONS || reasons.contains_key(short) { short } else { "other" };
+        *reasons.entry(label.to_owned()).or_default() += 1;
+        short
     }
 
     /// Makes any fault in its options refuse statements. A cache's faults only cost speed, so it is exempt.

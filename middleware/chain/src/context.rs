@@ -4,9 +4,10 @@ use std::sync::Arc;
 use arelay_arel::{Expr, Literal, Names, Node, Schema, Statement, TableContext, TableUse};
 
 use crate::catalog::Reader;
+use crate::extension::Extension;
 use crate::plan::{Hook, Slot};
 use crate::request::parse_as_scanned;
-use crate::{Chain, Link, Operand, Plan, Refusal, RowCap, Source, sqlstate};
+use crate::{Chain, Link, Operand, Plan, Policy, Refusal, RowCap, Source, sqlstate};
 
 /// The keys that the proxy sets, and nobody else can.
 pub const READ_ONLY_KEYS: [&str; 5] = ["user", "database", "application_name", "client_address", "original_sql"];
@@ -111,6 +112,14 @@ impl<'a> Context<'a> {
         hole
     }
 
+    /// For a key whose value is stored with `scale` decimal places. One that would be rounded gets 22003.
+    pub fn limit_scale(&mut self, key: &str, scale: i32) {
+        self.hole(key, false);
+        if let Some(slot) = self.plan.slots.last_mut() {
+            slot.scale = Some(scale);
+        }
+    }
+
     /// The values of two keys, or NULL for one of them. Without either the statement is refused with 42501.
     pub fn require_either(&mut self, key: &str, other: &str) -> [Expr; 2] {
         let is_written = self.written(other).is_some_and(|value| !value.is_empty());
@@ -142,6 +151,7 @@ impl<'a> Context<'a> {
             required,
             alternative: None,
             longest: None,
+            scale: None,
             link: self.index,
         });
         Expr::hole(self.plan.slots.len() - 1, &format!(":{key}"))
@@ -203,8 +213,30 @@ impl<'a> Context<'a> {
 
     /// The columns of the table that the chain's middlewares look after. See [`crate::Middleware::fills`].
     pub fn filled_columns(&self, table: &TableUse) -> Vec<String> {
-        let links = self.chain.links().iter().filter(|link| !link.shadow);
+        let links = self.chain.links().iter().filter(|link| !link.shadow && !self.stands_aside(link));
         links.filter_map(|link| link.middleware.fills(table, self.reader)).collect()
+    }
+
+    /// That middleware reads the key too, so the plan depends on it.
+    fn stands_aside(&self, link: &Link) -> bool {
+        let key = link.middleware.extension().and_then(Extension::across_key);
+        key.is_some_and(|(_, key)| {
+            self.written(key)
+                .or_else(|| self.values.get(key).map(str::to_owned))
+                .is_some_and(|reason| !reason.is_empty())
+        })
+    }
+
+    /// The chain's other policies of the same kind as this one.
+    pub fn peers(&self) -> impl Iterator<Item = &'a dyn Policy> + use<'a> {
+        let (kind, id) = (self.link.middleware.policy().map(Policy::kind), self.link.id);
+        let others = self.chain.links().iter().filter(move |link| link.id != id && !link.shadow);
+        others.filter_map(|link| link.middleware.policy()).filter(move |policy| Some(policy.kind()) == kind)
+    }
+
+    /// What the configuration calls this middleware.
+    pub fn own_name(&self) -> &'a str {
+        &self.link.name
     }
 
     /// The middlewares that come after this one.
@@ -284,6 +316,11 @@ impl<'a> Context<'a> {
     /// Says that the result has been limited to `rows`. The client gets `warning` if it reaches them.
     pub fn cap_rows(&mut self, rows: u64, warning: Refusal) {
         self.plan.cap = Some(Arc::new(RowCap::new(rows, warning.by(&self.link.name))));
+    }
+
+    /// Gives the client a warning with each execution.
+    pub fn warn(&mut self, warning: Refusal) {
+        self.plan.warnings.push(warning.by(&self.link.name));
     }
 
     /// Leaves the detail out of server errors, where it may quote a row.

@@ -19,7 +19,7 @@
 //! }
 //! ```
 
-use arelay_arel::{Schema, Statement, TableUse};
+use arelay_arel::{Schema, Statement, TableName, TableUse};
 
 use crate::{Execution, Middleware, Policy, Progress, Refusal, ServerError, Values};
 
@@ -91,6 +91,17 @@ pub trait Extension: Middleware {
     /// Where a rule fixes the first, a client cannot set the second.
     fn widened_key(&self) -> Option<(&str, &str)> {
         None
+    }
+
+    /// A context key that it filters by, and another whose value is a reason for it to stand aside. The statements that
+    /// pass so are logged and counted. Where a rule fixes the first key, a client cannot set the second.
+    fn across_key(&self) -> Option<(&str, &str)> {
+        None
+    }
+
+    /// Queries that it is set up to answer, each with its table. `arelay audit` says if the chain keeps it from that.
+    fn sample_reads(&self, _schema: &dyn Schema) -> Vec<(TableName, String)> {
+        Vec::new()
     }
 }
 

@@ -69,7 +69,7 @@ pub use log_queue::write_log;
 pub use middleware::{Middleware, Traits};
 pub use options::{Options, read_text};
 pub use plan::Operand;
-pub use policy::{Coverage, Gap, Policy, needs_expanding};
+pub use policy::{Coverage, Gap, KeyChange, Ownership, Policy, PolicyKind, needs_expanding};
 pub use redact::{redact, redact_into, redact_message};
 pub use refusal::Refusal;
 pub use registry::Registry;

@@ -25,6 +25,9 @@ pub struct Plan {
     pub(crate) written: Vec<(String, String)>,
     pub(crate) hints: Vec<String>,
     pub(crate) remarks: Vec<(usize, String)>,
+    /// The middlewares that stood aside, each with the context's reason.
+    pub(crate) reasons: Vec<(usize, String)>,
+    pub(crate) warnings: Vec<Refusal>,
     /// The result columns that the client does not get.
     pub hidden: Vec<String>,
     pub hides_rows: bool,
@@ -96,6 +99,8 @@ pub(crate) struct Slot {
     pub alternative: Option<String>,
     /// The most characters that the value may have.
     pub longest: Option<usize>,
+    /// The most decimal places that it may have.
+    pub scale: Option<i32>,
     pub link: usize,
 }
 
@@ -123,6 +128,16 @@ impl Slot {
     }
 }
 
+/// Whether the server would store the number as it is. Text that is no number is left for the server to refuse.
+fn fits_scale(value: &str, scale: i32) -> bool {
+    let (digits, exponent) = value.trim().split_once(['e', 'E']).unwrap_or((value.trim(), "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let all = format!("{whole}{fraction}").replace('_', "");
+    let zeros = all.len() - all.trim_end_matches('0').len();
+    let places = fraction.replace('_', "").len() as i64 - zeros as i64 - exponent.parse::<i32>().map_or(0, i64::from);
+    places <= i64::from(scale) || zeros == all.len()
+}
+
 impl Plan {
     /// The refusal that holds whatever the context is.
     pub fn refusal(&self) -> Option<&Refusal> {
@@ -147,9 +162,10 @@ impl Plan {
         values: &dyn Values,
         wanted: impl Fn(usize) -> bool,
     ) -> Option<Refusal> {
-        for slot in self.slots.iter().filter(|slot| slot.required) {
+        for slot in self.slots.iter().filter(|slot| slot.required || slot.scale.is_some()) {
             let key = &slot.key;
             let refusal = match (slot.value(values), slot.longest) {
+                (None, _) if !slot.required => continue,
                 (None, _) if slot.alternative.as_ref().is_some_and(|other| values.get(other).is_some()) => continue,
                 (None, _) => Refusal::denied(format!("the context has no \"{key}\"")).hint(format!(
                     "Run SET arelay.{key} = '...' first, or give it in the connection's options or in a rule."
@@ -157,6 +173,10 @@ impl Plan {
                 (Some(value), Some(longest)) if value.chars().count() > longest => Refusal::new(
                     sqlstate::STRING_DATA_RIGHT_TRUNCATION,
                     format!("the context's \"{key}\" is too long for a column of {longest} characters"),
+                ),
+                (Some(value), _) if slot.scale.is_some_and(|scale| !fits_scale(value, scale)) => Refusal::new(
+                    sqlstate::NUMERIC_VALUE_OUT_OF_RANGE,
+                    format!("the context's \"{key}\" has more digits than its column keeps"),
                 ),
                 _ => continue,
             };
@@ -174,6 +194,11 @@ impl Plan {
 
     pub fn path_for_names(&self) -> Option<&PathForNames> {
         self.path.as_ref()
+    }
+
+    /// For the client, with each execution.
+    pub fn warnings(&self) -> &[Refusal] {
+        &self.warnings
     }
 
     pub fn cap(&self) -> Option<&Arc<RowCap>> {
@@ -324,6 +349,14 @@ impl Plan {
                 false => drop(link.counters.rewrites.fetch_add(1, Relaxed)),
             }
         }
+        for (index, reason) in &self.reasons {
+            let Some(link) = chain.running().get(*index) else { continue };
+            let reason = link.count_reason(reason);
+            if link.is_first_finding((&source.scan.key, reason)) {
+                let (middleware, sql) = (&*link.name, redact(source.sql, source.scan.strings, false));
+                tracing::info!(middleware, ?reason, ?sql, "across tenants");
+            }
+        }
     }
 
     #[cold]
@@ -354,11 +387,13 @@ impl Plan {
         let texts = refusals
             .map(|refusal| &refusal.message)
             .chain(self.written.iter().map(|(_, value)| value))
+            .chain(self.reasons.iter().map(|(_, reason)| reason))
             .chain(&self.hints);
         let items = self.slots.len()
             + self.effects.assignments.len()
             + self.findings.len()
             + self.remarks.len()
+            + 2 * self.warnings.len()
             + self.copy_fills.len()
             + 2 * usize::from(self.cap.is_some());
         size_of::<Self>()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Relation, RelationKind, Schema, TableName};
+use arelay_arel::{ForeignKey, Relation, RelationKind, Schema, TableName};
 
 use crate::Link;
 
@@ -31,6 +31,64 @@ pub trait Policy {
     fn denies(&self, _function: &TableName) -> bool {
         false
     }
+
+    /// Policies of one kind share the work: a table that one of them covers is no gap in another.
+    fn kind(&self) -> PolicyKind {
+        PolicyKind::Other
+    }
+
+    /// How a table's rows belong to tenants, if they do.
+    fn ownership(&self, _table: &Arc<Relation>, _schema: &dyn Schema) -> Option<Ownership> {
+        None
+    }
+
+    /// Why it cannot work on this table beside another policy of its kind.
+    fn clash(&self, _table: &Arc<Relation>, _peer: &dyn Policy, _schema: &dyn Schema) -> Option<String> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PolicyKind {
+    Tenants,
+    DeletedRows,
+    Other,
+}
+
+/// For `arelay audit --data` and `--format dot`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Ownership {
+    /// Whether it is the tenants' own table.
+    pub is_root: bool,
+    /// The keys that lead towards the tenant.
+    pub keys: Vec<ForeignKey>,
+    /// A query for the rows that no tenant would see.
+    pub unseen_rows: String,
+    /// A query for those whose keys name different tenants, if there can be any.
+    pub mixed_rows: Option<String>,
+}
+
+/// What a unique key lacks. `arelay audit` writes one statement for all changes to a key.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct KeyChange {
+    pub key: String,
+    /// A column to put in front, by its name.
+    pub column: Option<String>,
+    /// SQL for the rows that it should be limited to.
+    pub condition: Option<String>,
+}
+
+impl KeyChange {
+    pub fn by_column(key: &str, column: &str) -> Self {
+        Self { key: key.to_owned(), column: Some(column.to_owned()), condition: None }
+    }
+
+    pub fn by_condition(key: &str, condition: &str) -> Self {
+        Self { key: key.to_owned(), column: None, condition: Some(condition.to_owned()) }
+    }
 }
 
 /// Each text says how, or why.
@@ -44,6 +102,8 @@ pub enum Coverage {
     /// The options leave it open.
     Accepted(String),
     Open,
+    /// Refused until the options say whether it is covered or open.
+    Unlisted,
 }
 
 /// Something that `arelay audit` reports.
@@ -55,11 +115,23 @@ pub struct Gap {
     pub problem: String,
     /// The configuration or SQL that closes it.
     pub fix: String,
+    /// Nothing leaks, but the policy cannot be right until the user has chosen. It counts as a leak does.
+    pub is_undecided: bool,
+    /// The statement for it follows `fix`.
+    pub key_change: Option<KeyChange>,
 }
 
 impl Gap {
     pub fn leak(problem: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { leaks: true, problem: problem.into(), fix: fix.into() }
+        Self { leaks: true, problem: problem.into(), fix: fix.into(), is_undecided: false, key_change: None }
+    }
+
+    pub fn undecided(problem: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { is_undecided: true, ..Self::leak(problem, fix) }
+    }
+
+    pub fn changing(self, change: KeyChange) -> Self {
+        Self { key_change: Some(change), ..self }
     }
 
     pub fn advice(problem: impl Into<String>, fix: impl Into<String>) -> Self {

@@ -8,6 +8,7 @@ use arelay_arel::{Expr, Kind, Names, Role, Statement, UnknownSchema, lists, watc
 use crate::catalog::Reader;
 use crate::context::{Reads, UNDEFINED_TABLE};
 use crate::effects::guard_computed_names;
+use crate::extension::Extension;
 use crate::inspection::refusal_for;
 use crate::outline::{OutlinedStep, outline};
 use crate::plan::Hook;
@@ -261,6 +262,17 @@ impl<'a> Run<'a> {
         let is_kept_from_catalog = self.request.is_kept_from_catalog();
         let mut context =
             Context { source, values, reader, chain, link, index, plan, reads, pristine, is_kept_from_catalog };
+        let across = link.middleware.extension().and_then(Extension::across_key);
+        if let Some(reason) = across.and_then(|(_, key)| if concerned { context.get(key) } else { None }) {
+            context.explain(format!("stands aside: {reason}"));
+            if !source.is_query() || lists::ignoring(|| tree.query().kind(Kind::Table).exists()) {
+                context.plan.reasons.push((index, reason));
+            }
+            if self.steps.is_some() {
+                self.record(link, index, None, None);
+            }
+            return Ok(());
+        }
         let result = guarded(&link.name, || match faulty {
             Some(refusal) => Err(refusal),
             None if concerned => link.middleware.rewrite(tree, &mut context),

@@ -316,6 +316,9 @@ impl Replies<'_> {
         {
             warn_if_capped(self.client, self.state, self.backend.encoding(), plan, rows());
         }
+        for warning in note.plan.iter().flat_map(|plan| plan.warnings()) {
+            ErrorResponse::of(warning, "WARNING", self.backend.encoding()).encode_as_notice(self.client.output());
+        }
         if let Some(sample) = &note.sample {
             let rows = if is_complete { rows() } else { 0 };
             let end = self.state.row_failure().map_or(End::Rows(rows), |refusal| End::Error(refusal.code));

@@ -1,4 +1,7 @@
 //! The command line.
 
-pub mod adoption;
+mod audit;
 pub mod check;
+mod generated;
+mod init;
+mod place;

@@ -6,8 +6,9 @@ use tempfile::TempDir;
 
 use super::{Relay, Wire, eventually};
 
+/// `ARELAY_PROGRAM` names another build to test, such as an optimised one for a long run.
 pub fn arelay() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_arelay"));
+    let mut command = Command::new(std::env::var_os("ARELAY_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_arelay").into()));
     // No test may reach a server that it did not start, so the default address is never used.
     command.env_clear().env("ARELAY_UPSTREAM", "postgres:///?host=/nonexistent");
     command

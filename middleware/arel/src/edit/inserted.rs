@@ -23,6 +23,10 @@ pub(crate) fn is_plain_values(source: &pg::SelectStmt) -> bool {
         && source.with_clause.is_none()
 }
 
+fn has_star(source: &pg::SelectStmt) -> bool {
+    tree::all::<pg::List>(&source.values_lists).any(|row| row.items.iter().any(is_star))
+}
+
 fn is_folded(row: &[pg::Node]) -> bool {
     row.iter().filter_map(Child::tree).any(|value| lists::first_column(value).is_some())
 }
@@ -101,7 +105,9 @@ impl Inserter<'_> {
             }
             return Ok(());
         };
-        if is_plain_values(&source) {
+        if is_plain_values(&source) && has_star(&source) {
+            source = self.query(&mut insert.cols, self.values_as_query(source)?)?.0;
+        } else if is_plain_values(&source) {
             let rows = tree::all_mut::<pg::List>(&mut source.values_lists).map(|row| &mut row.items);
             self.rows(&mut insert.cols, rows.collect())?;
             if tree::all::<pg::List>(&source.values_lists).any(|row| row.items.is_empty()) {
@@ -114,6 +120,19 @@ impl Inserter<'_> {
         }
         insert.select_stmt = boxed(source);
         Ok(())
+    }
+
+    /// Only the server knows how many values a star stands for.
+    fn values_as_query(&self, source: pg::SelectStmt) -> Result<Select> {
+        let rows: Vec<_> = tree::all::<pg::List>(&source.values_lists).collect();
+        let values = |row: &pg::List| row.items.iter().cloned().map(Expr::wrap).collect::<Vec<_>>();
+        match rows[..] {
+            _ if rows.iter().flat_map(|row| values(row)).any(|value| value.is_default()) => {
+                Err(self.unsupported("VALUES with a * and DEFAULT"))
+            }
+            [only] => Ok(Select::new().project(values(only))),
+            _ => Ok(Select::from_source(Select(source).alias(&format!("{}_values", self.subquery)))),
+        }
     }
 
     fn name_columns(&self, list: &mut Vec<pg::Node>, width: Option<usize>) -> Result<()> {
@@ -191,7 +210,7 @@ impl Inserter<'_> {
         Ok(replaced)
     }
 
-    fn query(&self, list: &mut Vec<pg::Node>, source: Select) -> Result<Select> {
+    fn query(&self, list: &mut Vec<pg::Node>, mut source: Select) -> Result<Select> {
         self.name_columns(list, self.source_width)?;
         if self.source_width.is_some_and(|width| width > list.len()) {
             return Err(Error::syntax("INSERT has more expressions than target columns"));
@@ -205,11 +224,17 @@ impl Inserter<'_> {
         // A volatile call in the select list would make all rows distinct.
         let calls = |value: &pg::Node| Node::root(value).query().kind(Kind::Function).exists();
         let changes_rows = source.is_distinct() && values.iter().any(calls);
-        let values = values.into_iter().map(Expr::wrap);
         let needs_subquery = replaced || (added && reads_source) || changes_rows;
         if !needs_subquery {
-            return Ok(values.skip(listed.len()).fold(source, Select::also));
+            return Ok(values.into_iter().skip(listed.len()).map(Expr::wrap).fold(source, Select::also));
         }
+        for (place, constant) in take_constants_for_parts(&listed, &mut source) {
+            let column = Expr::path([&self.subquery, &names[place]]);
+            if let Some(value) = values.iter_mut().find(|value| Expr::wrap((*value).clone()).same_as(&column)) {
+                *value = constant;
+            }
+        }
+        let values = values.into_iter().map(Expr::wrap);
         // The check goes outside, where it meets only the rows that are inserted.
         let source = as_subquery(source, &listed, self.relation.as_deref(), self.source_width);
         Ok(Select::new().from(source.alias(&self.subquery).columns(names.iter().map(String::as_str))).project(values))
@@ -293,6 +318,22 @@ fn as_subquery(mut source: Select, list: &[pg::Node], relation: Option<&Relation
     }
     // An alias list would drop spare columns in silence. A union makes the server count them.
     source.union_all(Select::new().project(list.iter().map(|_| Expr::null())).where_(false.into()))
+}
+
+/// The type of a field or an element is not known here, so an untyped constant for one must stay outside a subquery.
+fn take_constants_for_parts(list: &[pg::Node], source: &mut Select) -> Vec<(usize, pg::Node)> {
+    if source.has_star() {
+        return Vec::new();
+    }
+    let values =
+        tree::all_mut::<pg::ResTarget>(&mut source.0.target_list).filter_map(|target| target.val.as_deref_mut());
+    let mut taken = Vec::new();
+    for (place, (item, value)) in tree::all::<pg::ResTarget>(list).zip(values).enumerate() {
+        if !item.indirection.is_empty() && Expr::wrap(value.clone()).is_untyped() {
+            taken.push((place, std::mem::replace(value, Expr::null().into_node())));
+        }
+    }
+    taken
 }
 
 /// An untyped constant takes its column's type from an INSERT, but would be text in a subquery.

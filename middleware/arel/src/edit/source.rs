@@ -30,7 +30,7 @@ impl<'a> Edits<'a> {
         let names = self.names;
         let used: Vec<_> = names.columns_of(table).map(|(_, name)| name).collect();
         let system: Vec<_> = SYSTEM_COLUMNS.into_iter().filter(|system| used.contains(system)).collect();
-        let mut stars = names.stars.iter().filter(|star| star.table_columns().any(|(id, _)| id == table.id)).peekable();
+        let mut stars = names.stars_of(table).peekable();
         let all_used = stars.peek().is_some();
         // The subquery shows the system columns as ordinary ones, which a star must not pick up.
         let expanded = !system.is_empty();
@@ -124,14 +124,8 @@ impl<'a> Edits<'a> {
 
     /// `public.posts.id` names a table, and no subquery or alias answers to it.
     pub(super) fn drop_schemas(&mut self, table: &TableUse, stars_too: bool) {
-        let columns = self.names.columns.iter().filter(|column| {
-            column.parts > 2 && matches!(column.refers, Refers::Column(id, _) | Refers::Row(id) if id == table.id)
-        });
-        let stars = self
-            .names
-            .stars
-            .iter()
-            .filter(|star| stars_too && star.parts > 2 && star.table_columns().any(|(id, _)| id == table.id));
+        let columns = self.names.uses_of(table).filter(|column| column.parts > 2);
+        let stars = self.names.stars_of(table).filter(|star| stars_too && star.parts > 2);
         for path in columns.map(|column| &column.path).chain(stars.map(|star| &star.path)) {
             self.tree(path, |tree| {
                 if let Some(column) = tree.get_mut::<pg::ColumnRef>() {
@@ -149,7 +143,7 @@ impl<'a> Edits<'a> {
             return;
         }
         let after_grouping = |path: &Path| !matches!(path.field_of(&table.owner), Some("where_clause" | "from_clause"));
-        let rows = self.names.columns.iter().any(|column| column.refers == Refers::Row(table.id));
+        let rows = self.names.uses_of(table).any(|column| column.refers == Refers::Row(table.id));
         let used = |name: &str| {
             // A column that USING has merged may be made of this table's.
             self.names.merges.iter().any(|merged| merged.columns.iter().any(|column| column == name))

@@ -4,7 +4,7 @@ mod calls;
 pub(crate) mod former;
 mod from;
 mod label;
-mod row_type;
+pub(crate) mod row_type;
 pub(crate) mod scope;
 mod summary;
 mod walk;
@@ -260,6 +260,8 @@ pub struct Names {
     pub(crate) taken: HashSet<String>,
     pub(crate) is_too_wide: bool,
     pub(crate) merges: Vec<Merged>,
+    /// For each table, the places in `columns` and in `stars` of what refers to it.
+    by_table: Vec<[Vec<usize>; 2]>,
 }
 
 /// The location of the first column of a subquery that [`crate::Edits::replace_source`] put in a table's place.
@@ -323,11 +325,44 @@ impl Names {
 
     /// The references to a table's columns, each with the column's real name.
     pub fn columns_of<'a>(&'a self, table: &TableUse) -> impl Iterator<Item = (&'a ColumnUse, &'a str)> + use<'a> {
-        let wanted = table.id;
-        self.columns.iter().filter_map(move |column| match &column.refers {
-            Refers::Column(id, name) if *id == wanted => Some((column, name.as_str())),
+        self.uses_of(table).filter_map(|column| match &column.refers {
+            Refers::Column(_, name) => Some((column, name.as_str())),
             _ => None,
         })
+    }
+
+    /// The references to a table's columns, and to its whole row.
+    pub fn uses_of<'a>(&'a self, table: &TableUse) -> impl Iterator<Item = &'a ColumnUse> + use<'a> {
+        self.by_table
+            .get(table.id)
+            .into_iter()
+            .flat_map(|[columns, _]| columns)
+            .filter_map(|place| self.columns.get(*place))
+    }
+
+    /// The stars that cover some of a table's columns.
+    pub fn stars_of<'a>(&'a self, table: &TableUse) -> impl Iterator<Item = &'a StarUse> + use<'a> {
+        self.by_table.get(table.id).into_iter().flat_map(|[_, stars]| stars).filter_map(|place| self.stars.get(*place))
+    }
+
+    fn index(&mut self) {
+        self.by_table = vec![Default::default(); self.tables.len()];
+        let columns = self.columns.iter().enumerate().filter_map(|(place, column)| match column.refers {
+            Refers::Column(id, _) | Refers::Row(id) => Some((id, 0, place)),
+            _ => None,
+        });
+        let stars = self
+            .stars
+            .iter()
+            .enumerate()
+            .flat_map(|(place, star)| star.table_columns().map(move |(id, _)| (id, 1, place)));
+        for (id, kind, place) in columns.chain(stars) {
+            if let Some(places) = self.by_table.get_mut(id).map(|both| &mut both[kind])
+                && places.last() != Some(&place)
+            {
+                places.push(place);
+            }
+        }
     }
 
     fn note_taken(&mut self, statement: &Statement) {
@@ -340,7 +375,11 @@ impl Names {
                 "CommonTableExpr" => tree.get::<pg::CommonTableExpr>().map(|cte| &cte.ctename),
                 _ => None,
             };
-            self.taken.extend(name.filter(|name| name.starts_with(OWN_PREFIX)).cloned());
+            if let Some(name) = name.filter(|name| name.starts_with(OWN_PREFIX)) {
+                // A unique name also starts others, such as `arelay_1_rows`.
+                let digits = name[OWN_PREFIX.len()..].bytes().take_while(u8::is_ascii_digit).count();
+                self.taken.extend([name.clone(), name[..OWN_PREFIX.len() + digits].to_owned()]);
+            }
         });
     }
 }

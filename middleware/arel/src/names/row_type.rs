@@ -3,8 +3,8 @@
 use pg_query::protobuf as pg;
 
 use super::scope::Labels;
-use crate::Schema;
 use crate::tree::{self, words};
+use crate::{Schema, TableName};
 
 /// These give rows of their first argument's type.
 const POPULATING: [&str; 4] =
@@ -40,6 +40,13 @@ fn builtin_name(call: &pg::FuncCall) -> Option<&str> {
         [name] | ["pg_catalog", name] => Some(name),
         _ => None,
     }
+}
+
+/// The row type that a call fills from JSON.
+pub(crate) fn populated(call: &pg::FuncCall) -> Option<TableName> {
+    builtin_name(call).filter(|name| POPULATING.contains(name))?;
+    let mut parts = words(&cast_type(call.args.first()?)?.names).rev().map(str::to_owned);
+    Some(TableName { name: parts.next()?, schema: parts.next() })
 }
 
 /// The columns of `value::posts`, or of `json_populate_record(NULL::posts, ...)`.

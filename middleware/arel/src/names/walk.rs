@@ -59,6 +59,7 @@ pub(super) fn run(statement: &Statement, schema: &dyn Schema, hidden: Option<Hid
     let labels = statement.node().tree().map(|root| walker.node(root)).unwrap_or_default();
     walker.names.output = if hidden.is_some() { labels.into_iter().collect() } else { None };
     walker.names.note_taken(statement);
+    walker.names.index();
     (walker.names, walker.needs_columns)
 }
 

@@ -95,11 +95,13 @@ mod tests {
             "EXCEPT TABLE t~",
             "UNION SELECT ~ INTERSECT VALUES (1)",
         ];
-        let arms: String = (0..100).map(|n| format!(" {}", arms[n % 4].replace('~', &n.to_string()))).collect();
-        let sql = format!("({sql} {arms} ORDER BY 1) {arms} UNION SELECT (SELECT 1 {arms})");
+        let arms: String = (0..36).map(|n| format!(" {}", arms[n % 4].replace('~', &n.to_string()))).collect();
+        let unions = format!("(SELECT 0 {arms} ORDER BY 1) {arms} UNION SELECT (SELECT 1 {arms})");
         stacker::grow(crate::STACK_BYTES, || {
-            let mut node = parser::parse_one(&sql, Strings::Standard).unwrap();
-            assert_eq!(deparse(&node).unwrap().unwrap(), parser::deparse(&mut node).unwrap());
+            for sql in [sql, unions] {
+                let mut node = parser::parse_one(&sql, Strings::Standard).unwrap();
+                assert_eq!(deparse(&node).unwrap().unwrap(), parser::deparse(&mut node).unwrap());
+            }
         });
     }
 }

@@ -111,6 +111,17 @@ impl<'a> Node<'a> {
         Some([name((old, "old")), name((new, "new"))])
     }
 
+    /// The operand of `IS NOT NULL`.
+    pub fn not_null_operand(&self) -> Option<Node<'a>> {
+        self.tree().get::<pg::NullTest>().filter(|test| test.nulltesttype() == pg::NullTestType::IsNotNull)?;
+        self.child("arg")
+    }
+
+    /// For `json_populate_record(NULL::posts, value)` and its kin: the row's type, and the value.
+    pub fn populated(&self) -> Option<(crate::TableName, Node<'a>)> {
+        Some((crate::names::row_type::populated(self.tree().get()?)?, self.arguments().into_iter().nth(1)?))
+    }
+
     /// Whether it is an INSERT with `ON CONFLICT`.
     pub fn is_upsert(&self) -> bool {
         self.child("on_conflict_clause").is_some()

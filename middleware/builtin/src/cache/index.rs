@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arelay_arel::{Column, Kind, Ordering, Relation, RelationKind, Schema, TableName};
+use arelay_arel::{Column, Expr, Kind, Ordering, Relation, RelationKind, Schema, Select, TableName};
 use arelay_chain::{Field, Options, Parameter, types::*};
 
 use super::record::FIRST_USER_TYPE;
@@ -111,6 +111,18 @@ impl Declared {
             }
         }
         all
+    }
+
+    /// A query for each index.
+    pub fn sample_reads(&self, schema: &dyn Schema) -> Vec<String> {
+        let Some(relation) = schema.table(&self.table) else { return Vec::new() };
+        let sample = |spec: &Spec| {
+            let columns = if spec.columns.is_empty() { &relation.primary_key } else { &spec.columns };
+            let equal = columns.iter().zip(1..).map(|(column, number)| Expr::column(column).eq(Expr::bind(number)));
+            let query = Select::from_source(arelay_arel::Table::from(self.table.clone()));
+            equal.fold(query, Select::where_).take(1).to_sql().ok()
+        };
+        self.specs.iter().filter_map(sample).collect()
     }
 
     pub fn columns(&self) -> impl Iterator<Item = &str> {

@@ -264,6 +264,13 @@ impl Extension for Cache {
         Some(Box::new(Pause(self.0.clone())))
     }
 
+    fn sample_reads(&self, schema: &dyn arelay_arel::Schema) -> Vec<(arelay_arel::TableName, String)> {
+        let samples = |declared: &'_ Declared| {
+            declared.sample_reads(schema).into_iter().map(|sql| (declared.table.clone(), sql)).collect::<Vec<_>>()
+        };
+        self.0.declared.iter().flat_map(samples).collect()
+    }
+
     fn probe(&self) -> Probe {
         match self.0.store.probe() {
             Ok(()) => Probe::Fine,

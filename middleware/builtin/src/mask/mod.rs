@@ -13,7 +13,9 @@ mod write_back;
 
 use std::sync::Arc;
 
-use arelay_arel::{Edits, Expr, Relation, Role, Schema, Statement, Table, TableName, TableUse, Utility};
+use arelay_arel::{
+    Edits, Expr, Kind, Names, Refers, Relation, Role, Schema, Statement, Table, TableName, TableUse, Utility,
+};
 use arelay_chain::extension::Extension;
 use arelay_chain::{
     Context, Coverage, Inspection, Middleware, Options, Policy, Refusal, ServerError, Source, Traits, sqlstate,
@@ -28,6 +30,26 @@ use crate::policy::snippet::names_tables;
 pub struct Mask {
     columns: Vec<(ColumnName, Expr)>,
     allowed: Allowed,
+}
+
+/// The catalog says only that a view has some whole row, and its query says whose.
+fn reads_whole_row(reader: &Relation, table: &Relation, schema: &dyn Schema) -> bool {
+    if !reader.reads_whole_rows {
+        return false;
+    }
+    let query = schema.details(reader).view.as_ref().and_then(|view| view.query().ok());
+    let (Some(statement), false) = (query.map(Statement::from), reader.has_rules) else { return true };
+    let names = Names::resolve(&statement, schema);
+    // A join's row has those of its tables.
+    let is_unclear = statement.query().kind(Kind::Join).filter(|join| join.alias().is_some()).exists()
+        || names.is_too_wide()
+        || names.columns.iter().any(|column| column.refers == Refers::Unknown || !column.certain);
+    let mut uses = names.tables.iter().filter(|used| used.relation.as_ref().is_none_or(|own| own.oid == table.oid));
+    is_unclear
+        || uses.any(|used| {
+            names.stars_of(used).next().is_some()
+                || names.uses_of(used).any(|column| column.refers == Refers::Row(used.id))
+        })
 }
 
 impl Mask {
@@ -53,9 +75,10 @@ impl Mask {
                     continue;
                 };
                 let masks = Masks::of(&self.columns, &read.table, Some(&relation), schema)?;
-                if let Some(name) =
-                    masks.columns().find(|name| reader.reads_whole_rows || read.columns.contains(&name.column))
-                {
+                let is_read = |name: &&ColumnName| {
+                    read.columns.contains(&name.column) || reads_whole_row(reader, &relation, schema)
+                };
+                if let Some(name) = masks.columns().find(is_read) {
                     return Ok(Some(name.clone()));
                 }
             }
@@ -146,8 +169,8 @@ impl Middleware for Mask {
                 sources.mask(table, masks, &mut edits, schema)?;
             }
         }
-        let masks_of =
-            |id: usize| masked.iter().find(|(table, _)| table.id == id && table.role.writes()).map(|(_, masks)| masks);
+        let written: Vec<_> = masked.iter().filter(|(table, _)| table.role.writes()).collect();
+        let masks_of = |id: usize| written.iter().find(|(table, _)| table.id == id).map(|(_, masks)| masks);
         for star in names.stars.iter().filter(|star| star.table_columns().any(|(id, _)| masks_of(id).is_some())) {
             edits.expand(star, |table, name, column| {
                 let Some(masks) = masks_of(table.id) else { return Some(column) };

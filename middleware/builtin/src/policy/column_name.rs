@@ -4,7 +4,10 @@ use std::cell::RefCell;
 use std::fmt;
 use std::str::FromStr;
 
-use arelay_arel::{Expr, Relation, SYSTEM_COLUMNS, Schema, TableName, TableUse, name_parts, quote_identifier};
+use arelay_arel::{
+    Expr, Kind, Relation, RelationKind, SYSTEM_COLUMNS, Schema, TableName, TableUse, UniqueKey, name_parts,
+    quote_identifier,
+};
 use arelay_chain::Inspection;
 
 use super::snippet::over;
@@ -61,6 +64,30 @@ pub fn is_named(table: &TableUse, name: &TableName, schema: &dyn Schema) -> bool
         Some(relation) => schema.is_or_inherits(relation, name),
         None => name.matches(table.name.schema.as_deref(), &table.name.name),
     }
+}
+
+/// Some if the column alone is a unique key, with the condition of a partial one. A table that others inherit from has
+/// none, since its indexes leave their rows out.
+pub fn unique_key_on(column: &str, relation: &Relation, schema: &dyn Schema) -> Option<Option<Expr>> {
+    if relation.kind == RelationKind::Table && !relation.children.is_empty() {
+        return None;
+    }
+    let details = schema.details(relation);
+    let is_on_column =
+        |key: &&UniqueKey| key.parts().is_ok_and(|parts| are_same_parts(&parts, &[Expr::column(column)]));
+    details.unique_keys.iter().filter(is_on_column).filter_map(|key| key.predicate().ok()).min_by_key(Option::is_some)
+}
+
+/// For the parts of unique keys. The catalog spells an expression with casts that a client leaves out, so only its
+/// columns count.
+pub fn are_same_parts(left: &[Expr], right: &[Expr]) -> bool {
+    let outline = |parts: &[Expr]| {
+        let mut all: Vec<_> =
+            parts.iter().map(|part| (part.root().kind() == Kind::Attribute, part.column_names())).collect();
+        all.sort();
+        all
+    };
+    outline(left) == outline(right)
 }
 
 /// Whether it belongs to PostgreSQL. A user's table may start with `pg_` too, which only the catalog shows.

@@ -12,6 +12,8 @@ pub struct Scoped {
     /// None stands for every table with the column.
     pub tables: Option<Vec<TableName>>,
     skip: Vec<TableName>,
+    /// Those that `skip` has as `schema.*`.
+    skipped_schemas: Vec<String>,
 }
 
 pub enum Scope {
@@ -23,15 +25,28 @@ pub enum Scope {
 
 impl Scoped {
     pub fn new(options: &Options, usual_column: &str) -> Self {
+        let read = |text: &str| match text.strip_suffix(".*") {
+            Some(schema) => schema.parse().map(|name: TableName| (true, name)),
+            None => text.parse().map(|name| (false, name)),
+        };
+        let (schemas, tables): (Vec<_>, Vec<_>) =
+            options.parse_list("skip", read).unwrap_or_default().into_iter().partition(|(is_schema, _)| *is_schema);
         Self {
             column: options.parse("column", single_name).unwrap_or_else(|| usual_column.to_owned()),
             tables: options.parse_list("tables", str::parse),
-            skip: options.parse_list("skip", str::parse).unwrap_or_default(),
+            skip: tables.into_iter().map(|(_, table)| table).collect(),
+            skipped_schemas: schemas.into_iter().map(|(_, schema)| schema.name).collect(),
         }
     }
 
     pub fn skips(&self, relation: &Relation, schema: &dyn Schema) -> bool {
-        self.skip.iter().any(|name| schema.is_or_inherits(relation, name))
+        self.skipped_schemas.contains(&relation.schema)
+            || self.skip.iter().any(|name| schema.is_or_inherits(relation, name))
+    }
+
+    pub fn skips_use(&self, table: &TableUse, schema: &dyn Schema) -> bool {
+        table.full_name().schema.is_some_and(|own| self.skipped_schemas.contains(&own))
+            || self.skip.iter().any(|name| is_named(table, name, schema))
     }
 
     pub fn covers(&self, relation: &Relation, schema: &dyn Schema) -> bool {
@@ -45,7 +60,7 @@ impl Scoped {
     }
 
     pub fn of(&self, table: &TableUse, schema: &dyn Schema) -> Scope {
-        if table.is_real() || self.skip.iter().any(|name| is_named(table, name, schema)) {
+        if table.is_real() || self.skips_use(table, schema) {
             return Scope::Unscoped;
         }
         let Some(relation) = &table.relation else {
@@ -73,11 +88,16 @@ impl Scoped {
         }
     }
 
-    /// Reports the names that are not there, and gives some of the covered tables for a look at their column.
-    pub fn inspect(&self, inspection: &Inspection) -> Vec<Arc<Relation>> {
+    /// A schema may be made later, as a job queue's is when it first starts.
+    pub fn inspect_skip(&self, inspection: &Inspection) {
         for name in &self.skip {
             inspection.table(name);
         }
+    }
+
+    /// Reports the names that are not there, and gives some of the covered tables for a look at their column.
+    pub fn inspect(&self, inspection: &Inspection) -> Vec<Arc<Relation>> {
+        self.inspect_skip(inspection);
         let mut found = match &self.tables {
             None => inspection.tables_with(&self.column),
             Some(tables) => {

@@ -7,6 +7,7 @@
 //! schemas = ["shared"]
 //! ```
 
+use arelay_arel::functions::{call, case_when, coalesce};
 use arelay_arel::{
     Edits, Expr, Kind, Literal, Names, Node, Role, Schema, Statement, TableName, TokenKind, UnknownSchema, Utility,
     lists, quote_identifier,
@@ -83,12 +84,30 @@ impl PrefixSchema {
     }
 }
 
-/// `'name'::regclass`, and the name that a sequence function takes.
+/// The first argument of each is a relation's name.
+#[rustfmt::skip]
+const TAKE_NAMES: [&str; 12] = [
+    "nextval", "currval", "setval", "to_regclass", "pg_get_serial_sequence", "pg_sequence_last_value", "pg_relation_size",
+    "pg_total_relation_size", "pg_table_size", "pg_indexes_size", "pg_partition_tree", "pg_partition_root",
+];
+
+/// A name that only the server sees gets the first of the schemas that has it.
+fn qualified_later(name: Expr, schemas: &[String]) -> Expr {
+    let name = name.cast("pg_catalog.text");
+    let in_schema = |schema: &String| {
+        let full = call("pg_catalog.concat", [Expr::from(format!("{}.", quote_identifier(schema))), name.clone()]);
+        case_when(call("pg_catalog.to_regclass", [full.clone()]).is_not_null(), full).end()
+    };
+    let is_bare = call("pg_catalog.strpos", [name.clone(), ".".into()]).eq(0);
+    coalesce([case_when(is_bare, coalesce(schemas.iter().map(in_schema))).end(), name])
+}
+
+/// `'name'::regclass`, and the name that a function such as `nextval` takes.
 fn names_relation(constant: &Node) -> bool {
     constant.parent().is_some_and(|parent| {
         let first = parent.arguments().first().is_some_and(|first| first.path() == constant.path());
         parent.cast_type() == Some("regclass")
-            || (first && matches!(parent.name(), Some("nextval" | "currval" | "setval" | "to_regclass")))
+            || (first && parent.name().is_some_and(|name| TAKE_NAMES.contains(&name)))
     })
 }
 
@@ -165,6 +184,13 @@ impl Middleware for PrefixSchema {
             {
                 let qualified = Expr::from(format!("{}.{}", quote_identifier(schema), quote_identifier(&name)));
                 edits.replace(&constant.path(), |_| qualified);
+            }
+        }
+        // With `context`, the search path does this.
+        if self.key.is_none() && !self.schemas.is_empty() {
+            let parameters = statement.query().outside_lists().kind(Kind::BindParam).filter(names_relation);
+            for parameter in parameters.all() {
+                edits.replace(&parameter.path(), |name| qualified_later(name, &self.schemas));
             }
         }
         for object in statement.root().dropped_relations() {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Expr, KeyAction, Relation, RelationKind, Schema, Table, TableName};
-use arelay_chain::{Coverage, Gap, Policy};
+use arelay_arel::{Expr, KeyAction, Reference, Relation, RelationKind, Schema, Table, TableName};
+use arelay_chain::{Coverage, Gap, KeyChange, Policy, PolicyKind};
 
 use super::SoftDelete;
 use super::keys::Key;
-use crate::policy::column_name::spelled_table;
+use crate::policy::column_name::{spelled, spelled_table};
 use crate::policy::quoted_option;
 
 impl SoftDelete {
@@ -40,18 +40,60 @@ impl SoftDelete {
         let is_live = self.mark.is_live(&Table::new(""), Some(table));
         let is_live = is_live.map_columns(|_, name| Some(Expr::column(name))).to_sql().unwrap_or_default();
         for (key, own) in Key::all(&details, &self.mark.column).unwrap_or_default().iter().zip(&details.unique_keys) {
-            if key.counts_deleted_rows() && !own.is_primary {
-                let parts = key.parts.iter().filter_map(|part| part.to_sql().ok()).collect::<Vec<_>>().join(", ");
-                gaps.push(Gap::advice(
-                    format!(
-                        "the unique key {} counts deleted rows, so a deleted value cannot be inserted again",
-                        own.name
-                    ),
-                    format!("Replace it: CREATE UNIQUE INDEX ON {} ({parts}) WHERE {is_live};", spelled_table(table)),
-                ));
+            // Nobody means to use a row's own id twice, but a link is made again with the ids that it had.
+            let is_link = |name: &String| table.foreign_keys.iter().any(|key| key.columns.contains(name));
+            if key.counts_deleted_rows() && (!own.is_primary || table.primary_key.iter().all(is_link)) {
+                let kind = if own.is_primary { "primary" } else { "unique" };
+                let problem = format!(
+                    "the {kind} key {} counts deleted rows, so a deleted value cannot be inserted again",
+                    own.name
+                );
+                gaps.push(Gap::advice(problem, "Replace it:").changing(KeyChange::by_condition(&own.name, &is_live)));
             }
         }
         gaps
+    }
+
+    /// For a table without the mark.
+    fn unmarked_gaps(&self, table: &Relation, schema: &dyn Schema) -> Vec<Gap> {
+        let mut gaps = Vec::new();
+        for parent in table.foreign_keys.iter().filter_map(|key| schema.table(&key.table)) {
+            let cascades_here = |key: &Reference| table.is(&key.table) && key.on_delete == KeyAction::Cascade;
+            if self.marks(&parent, schema) && schema.details(&parent).references.iter().any(cascades_here) {
+                let problem =
+                    format!("it has no mark, so its rows stay readable when a row of {} is deleted", parent.name);
+                gaps.push(Gap::advice(problem, self.marking(table, &parent)));
+            }
+        }
+        for key in &schema.details(table).references {
+            let is_blocked = !key.on_delete.writes() || (key.on_delete == KeyAction::Cascade && self.follows_keys);
+            if let Some(child) = schema.table(&key.table).filter(|child| is_blocked && self.marks(child, schema)) {
+                let problem = format!(
+                    "it has no mark, so a row cannot be deleted while even deleted rows of {} point to it",
+                    child.name
+                );
+                gaps.push(Gap::advice(problem, self.marking(table, &child)));
+            }
+        }
+        gaps.dedup_by(|later, earlier| later.problem == earlier.problem);
+        gaps
+    }
+
+    /// How to give a table the mark that `model` has.
+    fn marking(&self, table: &Relation, model: &Relation) -> String {
+        let is_followed = if self.follows_keys { "" } else { ", and set foreign_keys = \"follow\"" };
+        let can_be_added =
+            self.mark.is_usual() && self.scoped.tables.is_none() && table.column(&self.mark.column).is_none();
+        match model.column(&self.mark.column) {
+            Some(column) if can_be_added => {
+                let (table, name) = (spelled_table(table), spelled(&column.name));
+                format!(
+                    "Give it the mark{is_followed}: ALTER TABLE {table} ADD IF NOT EXISTS {name} {};",
+                    column.type_name
+                )
+            }
+            _ => format!("Give it the mark as {} has it{is_followed}.", model.name),
+        }
     }
 
     fn unfollowed_keys(&self, table: &Relation, schema: &dyn Schema) -> Vec<Gap> {
@@ -106,7 +148,13 @@ impl Policy for SoftDelete {
             }
             return self.view_gap(relation, schema).into_iter().collect();
         }
-        let mut gaps = if self.marks(relation, schema) { self.key_gaps(relation, schema) } else { Vec::new() };
+        let mut gaps = if self.marks(relation, schema) {
+            self.key_gaps(relation, schema)
+        } else if self.scoped.skips(relation, schema) {
+            Vec::new()
+        } else {
+            self.unmarked_gaps(relation, schema)
+        };
         if !self.follows_keys {
             gaps.extend(self.unfollowed_keys(relation, schema));
         }
@@ -115,5 +163,27 @@ impl Policy for SoftDelete {
 
     fn allows(&self, function: &TableName) -> bool {
         self.allowed.has_name(function)
+    }
+
+    fn kind(&self) -> PolicyKind {
+        PolicyKind::DeletedRows
+    }
+
+    fn clash(&self, table: &Arc<Relation>, peer: &dyn Policy, schema: &dyn Schema) -> Option<String> {
+        if !self.follows_keys || table.is_view() || !self.marks(table, schema) {
+            return None;
+        }
+        let cascades = |parent: &Relation| {
+            let details = schema.details(parent);
+            details
+                .references
+                .iter()
+                .filter(|key| key.on_delete == KeyAction::Cascade)
+                .map(|key| key.table.clone())
+                .collect()
+        };
+        let mut reached = schema.reachable(table, cascades).into_iter();
+        let other = reached.find(|other| peer.protects(other, schema) && !self.marks(other, schema))?;
+        Some(format!("a delete from {} cascades to {}, which has another soft_delete's mark", table.name, other.name))
     }
 }

@@ -1,6 +1,8 @@
 //! The unique keys that an upsert can meet, and whether deleted rows are in them.
 
-use arelay_arel::{Conflict, Details, Expr, Kind, Result};
+use arelay_arel::{Conflict, Details, Expr, Result};
+
+use crate::policy::column_name::are_same_parts;
 
 pub struct Key {
     name: String,
@@ -37,6 +39,16 @@ impl Key {
         &self.name
     }
 
+    /// The keys that an upsert can meet. `tenant` adds its column to a target that finds no key without it.
+    pub fn meant_by(conflict: &Conflict, details: &Details, mark: &str, filled: &[String]) -> Result<Vec<Self>> {
+        let mut keys = Self::all(details, mark)?;
+        let is_for_shared =
+            |key: &Self| key.other_conditions.iter().flat_map(Expr::column_names).any(|name| filled.contains(&name));
+        let is_found = keys.iter().any(|key| key.is_meant_by(conflict, mark, &[]) && !is_for_shared(key));
+        keys.retain(|key| key.is_meant_by(conflict, mark, if is_found { &[] } else { filled }));
+        Ok(keys)
+    }
+
     /// Whether a new row can conflict with a deleted one.
     pub fn counts_deleted_rows(&self) -> bool {
         self.mark_conditions.is_empty() && !self.has_mark_as_part
@@ -46,22 +58,17 @@ impl Key {
         self.has_mark_as_part
     }
 
-    /// Whether `ON CONFLICT` means this key, or would if the mark were not in it.
-    pub fn is_meant_by(&self, conflict: &Conflict, mark: &str) -> bool {
+    /// Whether `ON CONFLICT` means this key, or would if the mark and the `filled` columns were not in it.
+    fn is_meant_by(&self, conflict: &Conflict, mark: &str, filled: &[String]) -> bool {
         let mut target = conflict.key();
         if target.is_empty() {
             return conflict.constraint().is_none_or(|name| name == self.name);
         }
         let count = target.len();
         target.retain(|part| part.column_names() != [mark]);
-        // The catalog spells an expression with casts that the client leaves out, so only its columns count.
-        let outline = |parts: &[Expr]| {
-            let mut all: Vec<_> =
-                parts.iter().map(|part| (part.root().kind() == Kind::Attribute, part.column_names())).collect();
-            all.sort();
-            all
-        };
-        outline(&target) == outline(&self.parts)
+
+        let with_one = |name: &String| are_same_parts(&[&target[..], &[Expr::column(name)]].concat(), &self.parts);
+        (are_same_parts(&target, &self.parts) || filled.iter().any(with_one))
             && (target.len() == count || self.has_mark_as_part)
             && (self.other_conditions.is_empty() || conflict.has_index_where())
     }

@@ -1,7 +1,7 @@
 //! The column that tells live rows from deleted ones.
 
 use arelay_arel::functions::current_timestamp;
-use arelay_arel::{Column, Expr, Literal, Relation, Table, TypeCategory};
+use arelay_arel::{Column, Expr, Kind, Literal, Node, Relation, Table, TypeCategory};
 use arelay_chain::{Options, types};
 
 use crate::policy::snippet::over;
@@ -47,6 +47,34 @@ impl Mark {
             return rows.col(&self.column).is_not_null();
         }
         self.is_live(rows, relation).is_not_true()
+    }
+
+    /// Whether a condition of the client's plainly holds for deleted rows alone.
+    pub fn passes_no_live_row(
+        &self,
+        test: &Node,
+        is_mark: &dyn Fn(&Node) -> bool,
+        relation: Option<&Relation>,
+    ) -> bool {
+        if self.live.is_some() {
+            return false;
+        }
+        if is_boolean(self.of(relation)) {
+            let is_true = |node: &Node| node.literal() == Some(Literal::Boolean(true));
+            let equals_true = test.equality().is_some_and(|(_, left, right)| is_mark(&left) && is_true(&right));
+            return equals_true
+                || is_mark(test)
+                || test.tested_for_truth().is_some_and(|(operand, wanted)| wanted && is_mark(&operand));
+        }
+        let is_compared = test.kind() == Kind::Operator
+            && matches!(test.name(), Some("<" | "<=" | ">" | ">=" | "BETWEEN"))
+            && test.children().iter().any(is_mark);
+        is_compared || test.not_null_operand().is_some_and(|operand| is_mark(&operand))
+    }
+
+    /// Whether the column's type says what a live row has, and what a DELETE stores.
+    pub fn is_usual(&self) -> bool {
+        self.live.is_none() && self.deleted.is_none()
     }
 
     /// What a DELETE stores.

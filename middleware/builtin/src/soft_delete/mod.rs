@@ -8,6 +8,7 @@
 
 mod audit;
 mod follow;
+mod hidden;
 mod keys;
 mod mark;
 mod returning;
@@ -190,7 +191,7 @@ impl Middleware for SoftDelete {
         self.hide_returned_rows(statement, context)?;
         let (names, schema) = (context.tables(statement)?, context.schema());
         let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
-        let (mut upserts, mut postponed) = (false, Postponed::default());
+        let (mut upserts, mut postponed, mut followed) = (false, Postponed::default(), Vec::new());
         let is_filtered = |table: &&TableUse| table.is_used() && !matches!(table.role, Role::Truncate | Role::CopyFrom);
         for table in names.tables.iter().filter(is_filtered) {
             let scope = self.scoped.of(table, schema);
@@ -203,13 +204,17 @@ impl Middleware for SoftDelete {
                 Scope::Unscoped => {}
             }
             if self.follows_keys && !table.is_real() {
-                let is_soft = matches!(scope, Scope::ByColumn);
-                self.follow_keys((table, is_soft), statement, &mut edits, &mut postponed, context)?;
+                followed.push((table, matches!(scope, Scope::ByColumn)));
             }
             upserts |= !matches!(scope, Scope::Unscoped)
                 && table.role == Role::Insert
                 && statement.child_at_path(&table.owner).is_some_and(|write| write.is_upsert());
         }
+        // This moves a write into a CTE, so all of its tables must have their filters first.
+        for table in followed {
+            self.follow_keys(table, statement, &mut edits, &mut postponed, context)?;
+        }
+        self.warn_of_hidden_rows(&filtered, statement, context);
         self.allowed.check_setval(statement, &filtered)?;
         if self.follows_keys {
             self.refuse_truncate(&names, statement, context)?;

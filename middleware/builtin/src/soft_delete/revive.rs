@@ -54,8 +54,7 @@ impl SoftDelete {
             return Ok(());
         };
         let details = schema.details(&base);
-        let mut meant = Key::all(&details, mark)?;
-        meant.retain(|key| key.is_meant_by(&conflict, mark));
+        let meant = Key::meant_by(&conflict, &details, mark, &context.filled_columns(table))?;
         // Where no key is recognised, the server may still find one.
         let meets_deleted = meant.is_empty() || meant.iter().any(Key::counts_deleted_rows);
         if let Some(column) = base.column(mark).cloned()

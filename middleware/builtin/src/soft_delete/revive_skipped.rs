@@ -50,8 +50,7 @@ impl SoftDelete {
             };
             let Some(conflict) = write.conflict().filter(|conflict| !conflict.updates()) else { continue };
             let details = schema.details(relation);
-            let mut keys = Key::all(&details, &self.mark.column)?;
-            keys.retain(|key| key.is_meant_by(&conflict, &self.mark.column));
+            let keys = Key::meant_by(&conflict, &details, &self.mark.column, &context.filled_columns(table))?;
             if !keys.iter().any(Key::counts_deleted_rows) || !matches!(self.scoped.of(table, schema), Scope::ByColumn) {
                 continue;
             }

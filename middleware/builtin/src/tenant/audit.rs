@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{Names, Relation, RelationKind, Schema, Statement, TableName, UnknownSchema};
-use arelay_chain::{Coverage, Gap, Policy, is_near};
+use arelay_arel::{ForeignKey, Names, Reference, Relation, RelationKind, Schema, Statement, TableName, UnknownSchema};
+use arelay_chain::{Coverage, Gap, KeyChange, Ownership, Policy, PolicyKind, is_near};
 
 use super::Tenant;
-use super::through::{Route, Step};
+use super::route::{Route, Step};
 use crate::policy::column_name::{spelled, spelled_table};
 use crate::policy::quoted_option;
 
-fn describe(steps: &[Step]) -> String {
-    let each = steps.iter().map(|step| format!("{} -> {}", step.key.columns.join(", "), step.parent.name));
-    each.collect::<Vec<_>>().join(" and ")
+fn describe(route: &Route) -> String {
+    let each = route.steps().iter().map(|step| format!("{} -> {}", step.key.columns.join(", "), step.parent.name));
+    each.chain(route.column().map(str::to_owned)).collect::<Vec<_>>().join(" and ")
 }
 
 impl Tenant {
-    fn is_accepted(&self, relation: &Relation, schema: &dyn Schema) -> bool {
+    pub(super) fn is_accepted(&self, relation: &Relation, schema: &dyn Schema) -> bool {
         self.scoped.skips(relation, schema) || self.allowed.has_name(&relation.table_name())
     }
 
@@ -52,7 +52,7 @@ impl Tenant {
     fn view_gap(&self, view: &Relation, schema: &dyn Schema) -> Option<Gap> {
         let (column, below) = (&self.scoped.column, self.scoped_below(view, schema));
         let first = below.first()?;
-        if view.column(column).is_none() || self.is_accepted(view, schema) {
+        if view.column(column).is_none() || self.is_accepted(view, schema) || self.through.lists(view, schema) {
             return None;
         }
         let readers = schema.underneath(view);
@@ -70,93 +70,133 @@ impl Tenant {
         Some(Gap::leak(format!("the view reads {names}, and its one {column} does not scope all that it shows"), fix))
     }
 
-    /// For a table that the policy leaves open.
+    /// Whether the tenant's column of other tables points here.
+    fn is_tenants_table(&self, table: &Relation, schema: &dyn Schema) -> bool {
+        let column = [self.scoped.column.as_str()];
+        let is_scoped = |name| schema.table(name).is_some_and(|other| self.scoped.covers(&other, schema));
+        self.root.is_none()
+            && schema.details(table).references.iter().any(|key| key.columns == column && is_scoped(&key.table))
+    }
+
+    /// For a table that is not scoped, and that the options say nothing about.
     fn open_gap(&self, table: &Arc<Relation>, schema: &dyn Schema) -> Option<Gap> {
-        let (column, name) = (&self.scoped.column, quoted_option(&spelled_table(table)));
-        if table.column(column).is_some() {
+        let (column, spelled_name) = (&self.scoped.column, spelled_table(table));
+        let name = quoted_option(&spelled_name);
+        if table.column(column).is_some() && self.scoped.tables.is_some() {
             return Some(Gap::leak(
                 format!("it has {column}, and is not in tables"),
                 format!("Add {name} to tables, or to skip."),
             ));
         }
-        let is_tenants = |parent: Arc<Relation>| {
-            schema.details(&parent).references.iter().any(|key| key.columns == [column.as_str()])
-        };
-        if is_tenants(table.clone()) {
-            return None;
+        if self.is_tenants_table(table, schema) {
+            return Some(Gap::leak("it is the tenants' own table", format!("Set root = {name}.")));
         }
         if let Ok(Some(route)) = self.route_by(&self.through.widened(), table, schema) {
-            let problem =
-                format!("every tenant can read and write it, though it belongs to one by {}", describe(route.steps()));
-            return Some(Gap::leak(problem, format!("Add {name} to through, or to skip if it is for all.")));
+            let can_be_null =
+                route.columns().iter().any(|name| table.column(name).is_some_and(|column| !column.not_null));
+            let (by, fix) = (describe(&route), format!("Add {name} to through, or to skip if it is for all."));
+            let shared = if route.column().is_some() { " In shared, they are for all." } else { "" };
+            return Some(match can_be_null {
+                true => Gap::leak(
+                    format!("it may belong to a tenant by {by}, which can be null"),
+                    format!("{fix} In through, rows without the key are hidden.{shared}"),
+                ),
+                false => Gap::leak(format!("it belongs to a tenant by {by}"), fix),
+            });
         }
-        let keys = table.foreign_keys.iter().filter(|key| schema.table(&key.table).is_some_and(is_tenants));
-        let near = table.columns.iter().map(|own| &own.name).filter(|own| is_near(column, own));
-        if let Some(other) = near.chain(keys.flat_map(|key| &key.columns)).next() {
-            let rename =
-                format!("ALTER TABLE {} RENAME {} TO {};", spelled_table(table), spelled(other), spelled(column));
-            let fix = format!("Give that column a tenant middleware of its own and add {name} to skip, or: {rename}");
+        let to_tenants =
+            |key: &&ForeignKey| schema.table(&key.table).is_some_and(|other| self.is_tenants_table(&other, schema));
+        if let Some(key) = table.foreign_keys.iter().find(to_tenants) {
+            let root = schema.table(&key.table).map(|root| quoted_option(&spelled_table(&root)))?;
             return Some(Gap::leak(
-                format!("every tenant can read and write it, though {other} seems to name one"),
-                fix,
+                format!("{} names a tenant", key.columns.join(", ")),
+                format!("Set root = {root}, or add {name} to skip if it is for all."),
             ));
         }
-        table.columns.iter().find_map(|own| {
-            let parent = self.guessed_parent(&own.name, table, schema)?;
-            let key = format!(
-                "ALTER TABLE {} ADD FOREIGN KEY ({}) REFERENCES {};",
-                spelled_table(table),
-                spelled(&own.name),
-                spelled_table(&parent)
-            );
-            let problem = format!("it is open, and {} may point to {} without a foreign key", own.name, parent.name);
-            Some(Gap::advice(problem, format!("Add {name} to through, after: {key}")))
+        let near = table.columns.iter().find(|own| own.name != *column && is_near(column, &own.name))?;
+        Some(Gap::leak(
+            format!("{} seems to name a tenant", near.name),
+            format!("Give that column a tenant middleware of its own, or add {name} to skip if it is for all."),
+        ))
+    }
+
+    /// For a table in `skip`, whose rows any tenant may delete.
+    fn cascade_gap(&self, table: &Relation, schema: &dyn Schema) -> Option<Gap> {
+        let details = schema.details(table);
+        let destroys = |key: &&Reference| {
+            key.on_delete.writes() && schema.table(&key.table).is_some_and(|child| self.protects(&child, schema))
+        };
+        let key = details.references.iter().find(destroys)?;
+        let problem = format!(
+            "a tenant's delete here changes other tenants' rows of {}, by the key {}",
+            key.table.name, key.name
+        );
+        Some(match self.is_tenants_table(table, schema) {
+            true => Gap::leak(
+                problem,
+                format!("Take it out of skip, and set root = {}.", quoted_option(&spelled_table(table))),
+            ),
+            false => Gap::advice(
+                problem,
+                "Take the right to delete from it away from the application's role, if it has no need.",
+            ),
         })
     }
 
-    /// The scoped table that a column such as `post_id` is named after.
-    fn guessed_parent(&self, column: &str, table: &Relation, schema: &dyn Schema) -> Option<Arc<Relation>> {
-        let stem = column.strip_suffix("_id")?;
-        let names =
-            [format!("{stem}s"), format!("{stem}es"), format!("{}ies", stem.trim_end_matches('y')), stem.to_owned()];
-        let found = names.iter().find(|name| schema.has(&table.schema, name))?;
-        schema.relation(Some(&table.schema), found).filter(|parent| self.protects(parent, schema))
+    /// Rows whose keys to the root differ are hidden from both tenants, which is hardly ever meant.
+    fn rival_keys_gap(&self, table: &Relation, route: &Route, schema: &dyn Schema) -> Option<Gap> {
+        let direct: Vec<_> = route.steps().iter().filter_map(Step::tenant_column).collect();
+        let [first, second, ..] = direct[..] else { return None };
+        if self.root.is_none() || self.through.lists(table, schema) {
+            return None;
+        }
+        let choice = quoted_option(&format!("{}.{}", spelled_table(table), spelled(first)));
+        Some(Gap::undecided(
+            format!("both {first} and {second} name a tenant, and a row in which they differ is hidden from all"),
+            format!("Add the owner's key to through, as {choice}."),
+        ))
     }
 
-    fn index_gaps(&self, table: &Relation, route: &Route, schema: &dyn Schema) -> Vec<Gap> {
-        let (details, column, name) = (schema.details(table), &self.scoped.column, spelled_table(table));
-        let leading: Vec<_> = match route {
-            Route::Column { .. } => vec![column],
-            Route::Keys { steps, .. } => steps.iter().filter_map(|step| step.key.columns.first()).collect(),
-        };
-        let mut gaps = Vec::new();
-        if let Some(first) = leading.first()
-            && table.kind != RelationKind::ForeignTable
-            && !leading.iter().any(|column| details.indexed.contains(column))
+    fn index_gap(&self, table: &Relation, route: &Route, schema: &dyn Schema) -> Option<Gap> {
+        let of_keys = route.steps().iter().filter_map(|step| step.key.columns.first().map(String::as_str));
+        let (leading, details): (Vec<_>, _) =
+            (route.column().into_iter().chain(of_keys).collect(), schema.details(table));
+        let first = leading.first()?;
+        if table.kind == RelationKind::ForeignTable
+            || details.indexed.iter().any(|name| leading.contains(&name.as_str()))
         {
-            let fix = format!("CREATE INDEX ON {name} ({});", spelled(first));
-            gaps.push(Gap::advice(format!("no index starts with {first}, so a tenant's query may read all rows"), fix));
+            return None;
         }
-        // A key to a scoped row has the tenant in it.
-        let is_scoped = |key: &&arelay_arel::ForeignKey| {
-            schema.table(&key.table).is_some_and(|parent| self.protects(&parent, schema))
-        };
-        let telling: Vec<_> =
-            table.foreign_keys.iter().filter(is_scoped).flat_map(|key| &key.columns).chain([column]).collect();
-        for key in details.unique_keys.iter().filter(|key| !key.is_primary) {
-            let parts = key.parts().unwrap_or_default();
-            if !parts.iter().flat_map(|part| part.column_names()).any(|part| telling.contains(&&part)) {
-                let own = parts.iter().filter_map(|part| part.to_sql().ok());
-                let listed =
-                    leading.iter().take(1).map(|first| spelled(first)).chain(own).collect::<Vec<_>>().join(", ");
-                gaps.push(Gap::advice(
-                    format!(
-                        "the unique key {} lacks the tenant, so one tenant's value blocks, and shows to, the others",
-                        key.name
-                    ),
-                    format!("If that is not meant, replace it: CREATE UNIQUE INDEX ON {name} ({listed});"),
-                ));
+        let fix = format!("CREATE INDEX ON {} ({});", spelled_table(table), spelled(first));
+        Some(Gap::advice(format!("no index starts with {first}, so a tenant's query may read all rows"), fix))
+    }
+
+    fn key_gaps(&self, table: &Arc<Relation>, route: &Route, schema: &dyn Schema) -> Vec<Gap> {
+        if self.is_root(table, schema) {
+            return Vec::new();
+        }
+        // A key to a scoped row has the tenant in it, and a lookup needs a value that is unique over all tenants.
+        let is_scoped =
+            |key: &ForeignKey| schema.table(&key.table).is_some_and(|parent| self.protects(&parent, schema));
+        let mut telling = route.columns();
+        telling.extend(self.through.all_keys(table, schema).into_iter().filter(is_scoped).flat_map(|key| key.columns));
+        let looked_up = self.lookups.columns().iter().filter(|name| schema.is_or_inherits(table, &name.table));
+        telling.extend(looked_up.map(|name| name.column.clone()));
+        let mut gaps = Vec::new();
+        for key in schema.details(table).unique_keys.iter().filter(|key| !key.is_primary) {
+            let parts = key.parts().unwrap_or_default().into_iter().chain(key.predicate().ok().flatten());
+            if parts.flat_map(|part| part.column_names()).any(|part| telling.contains(&part)) {
+                continue;
             }
+            let problem = format!(
+                "the unique key {} lacks the tenant, so one tenant's value blocks, and shows to, the others",
+                key.name
+            );
+            gaps.push(match route.column() {
+                Some(column) => Gap::advice(problem, "If that is not meant, replace it:")
+                    .changing(KeyChange::by_column(&key.name, column)),
+                None => Gap::advice(problem, "To be unique within a tenant, the table needs a column for the tenant."),
+            });
         }
         gaps
     }
@@ -170,21 +210,33 @@ impl Policy for Tenant {
             Ok(route) => route,
             Err(_) => return Coverage::Refused("no key leads to a tenant".to_owned()),
         };
-        match route {
-            Some(_) if relation.column(column).is_none() && self.scoped.covers(relation, schema) => {
-                Coverage::Refused(format!("no {column}"))
+        if let Some(route) = route {
+            return match route.column() {
+                Some(name) if relation.column(name).is_none() => Coverage::Refused(format!("no {name}")),
+                _ if route.has_shared_rows() => Coverage::Shared(describe(&route)),
+                _ => Coverage::Covered(describe(&route)),
+            };
+        }
+        let has_more = relation.is_view() || !relation.children.is_empty();
+        let below = if has_more { self.scoped_below(relation, schema) } else { Vec::new() };
+        let shows_unlisted = || {
+            [relation.clone()]
+                .into_iter()
+                .chain(schema.underneath(relation))
+                .any(|table| self.needs_decision(&table, schema))
+        };
+        match below.first() {
+            Some(_)
+                if relation.column(column).is_some() && below.iter().any(|table| self.scoped.covers(table, schema)) =>
+            {
+                Coverage::Covered(column.clone())
             }
-            Some(route) => {
-                let how = if route.steps().is_empty() { column.clone() } else { describe(route.steps()) };
-                if route.has_shared_rows() { Coverage::Shared(how) } else { Coverage::Covered(how) }
+            _ if self.is_accepted(relation, schema) && (has_more || self.refuses_unlisted) => {
+                Coverage::Accepted("allow".to_owned())
             }
-            None if !relation.is_view() && relation.children.is_empty() => Coverage::Open,
-            None => match self.scoped_below(relation, schema).first() {
-                None => Coverage::Open,
-                Some(_) if relation.column(column).is_some() => Coverage::Covered(column.clone()),
-                Some(_) if self.is_accepted(relation, schema) => Coverage::Accepted("allow".to_owned()),
-                Some(table) => Coverage::Refused(format!("reads {}", table.name)),
-            },
+            Some(table) => Coverage::Refused(format!("reads {}", table.name)),
+            None if self.refuses_unlisted && shows_unlisted() => Coverage::Unlisted,
+            None => Coverage::Open,
         }
     }
 
@@ -193,22 +245,28 @@ impl Policy for Tenant {
     }
 
     fn keeps_view(&self, view: &Arc<Relation>, schema: &dyn Schema) -> bool {
-        let is_shared = self.own_route(view, schema).has_shared_rows();
         let is_alone = || self.scoped.covers(view, schema) && self.scoped_below(view, schema).is_empty();
-        self.is_accepted(view, schema) || is_shared || is_alone()
+        self.is_accepted(view, schema) || self.is_shared(view, schema) || self.through.lists(view, schema) || is_alone()
     }
 
     fn gaps(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Vec<Gap> {
         if relation.is_view() {
             return self.view_gap(relation, schema).into_iter().collect();
         }
-        let mut gaps = match self.route(relation, schema) {
-            Ok(Some(route)) => self.index_gaps(relation, &route, schema),
-            Ok(None) if self.coverage(relation, schema) == Coverage::Open && !self.is_accepted(relation, schema) => {
+        let route = match self.route(relation, schema) {
+            Ok(Some(route)) => route,
+            Ok(None) if self.is_accepted(relation, schema) => {
+                return self.cascade_gap(relation, schema).into_iter().collect();
+            }
+            Ok(None) if matches!(self.coverage(relation, schema), Coverage::Open | Coverage::Unlisted) => {
                 return self.open_gap(relation, schema).into_iter().collect();
             }
-            _ => return Vec::new(),
+            Ok(None) => return Vec::new(),
+            Err(refusal) => return vec![Gap::undecided(refusal.message, refusal.hint.unwrap_or_default())],
         };
+        let mut gaps: Vec<_> = self.rival_keys_gap(relation, &route, schema).into_iter().collect();
+        gaps.extend(self.index_gap(relation, &route, schema));
+        gaps.extend(self.key_gaps(relation, &route, schema));
         let mut read = relation.reads.iter().filter_map(|read| schema.table(&read.table));
         if let Some(other) = read.find(|other| self.protects(other, schema) && !self.is_accepted(relation, schema)) {
             let fix = format!(
@@ -222,5 +280,13 @@ impl Policy for Tenant {
 
     fn allows(&self, function: &TableName) -> bool {
         self.allowed.has_name(function)
+    }
+
+    fn kind(&self) -> PolicyKind {
+        PolicyKind::Tenants
+    }
+
+    fn ownership(&self, relation: &Arc<Relation>, schema: &dyn Schema) -> Option<Ownership> {
+        self.ownership_of(relation, schema)
     }
 }

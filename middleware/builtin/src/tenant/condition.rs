@@ -1,11 +1,11 @@
 //! The condition under which a row is the tenant's.
 
 use arelay_arel::functions::call;
-use arelay_arel::{Edits, Expr, Relation};
+use arelay_arel::{Column, Edits, Expr, Relation};
 use arelay_chain::Context;
 
 use super::Tenant;
-use super::through::{Route, Step};
+use super::route::{Route, Step};
 use crate::policy::foreign_keys::{has_row, stored};
 use crate::policy::row_check::NewValue;
 
@@ -22,7 +22,6 @@ pub enum Access {
 
 #[derive(Clone)]
 pub struct Condition {
-    column: String,
     access: Access,
     own: Expr,
     /// The other tenants that may be read.
@@ -47,16 +46,35 @@ impl Tenant {
             }
             _ => (context.require(&self.key), None),
         };
-        let prefix = if route.steps().is_empty() { String::new() } else { edits.unique_name() };
-        Condition { column: self.scoped.column.clone(), access, own, listed, prefix }
+        Condition { access, own, listed, prefix: prefix_for(route, edits) }
     }
+
+    /// As [`Tenant::condition`], where the context may have no tenant. It also gives the values that it would be in.
+    pub(super) fn optional_condition(
+        &self,
+        access: Access,
+        route: &Route,
+        edits: &mut Edits,
+        context: &mut Context,
+    ) -> (Condition, Vec<Expr>) {
+        let any_of = if access == Access::Read { self.any_of.as_ref() } else { None };
+        let (own, listed) = (context.value(&self.key), any_of.map(|key| context.value(key)));
+        let keys = [&self.key].into_iter().chain(&self.any_of).map(|key| context.value(key)).collect();
+        (Condition { access, own, listed, prefix: prefix_for(route, edits) }, keys)
+    }
+}
+
+fn prefix_for(route: &Route, edits: &mut Edits) -> String {
+    if route.steps().is_empty() { String::new() } else { edits.unique_name() }
 }
 
 impl Condition {
     /// For a row of `relation`, whose columns `row` gives.
     pub fn on(&self, route: &Route, relation: Option<&Relation>, row: NewValue) -> Expr {
         let (steps, are_optional) = match route {
-            Route::Column { is_shared } => return self.on_column(*is_shared, relation, row(&self.column)),
+            Route::Column { name, is_shared } => {
+                return self.on_column(*is_shared, relation.and_then(|relation| relation.column(name)), row(name));
+            }
             Route::Keys { steps, are_optional } => (steps, *are_optional),
         };
         if let [only] = &steps[..] {
@@ -86,9 +104,9 @@ impl Condition {
         has_row(&parent, &step.key.references, step.key.columns.iter().map(|name| row(name)).collect(), condition)
     }
 
-    fn on_column(&self, is_shared: bool, relation: Option<&Relation>, value: Expr) -> Expr {
+    fn on_column(&self, is_shared: bool, column: Option<&Column>, value: Expr) -> Expr {
         let (own, tested) = (self.own.clone(), value.clone());
-        let is_own = match (self.listed.clone(), relation.and_then(|relation| relation.column(&self.column))) {
+        let is_own = match (self.listed.clone(), column) {
             (None, _) => tested.eq(own),
             (Some(listed), Some(column)) => {
                 let listed = listed.cast(format!("{}[]", column.type_name).as_str());

@@ -8,12 +8,12 @@ use arelay_chain::{Context, Refusal};
 
 use super::Tenant;
 use super::condition::Access;
-use super::through::{Route, Step};
+use super::route::{Route, Step};
 use crate::policy::foreign_keys::{barring, is_temporal, keys_of, stored};
 use crate::policy::row_check::RowCheck;
 
 impl Tenant {
-    /// For a table without the column: each row that is written must point to the tenant's rows.
+    /// For a table whose tenant is not filled in: each row that is written must be the tenant's as it is.
     pub(super) fn check_route<'a, 'c: 'a>(
         &self,
         table: &TableUse,
@@ -27,11 +27,12 @@ impl Tenant {
         edits.restrict_upsert(table, |rows| {
             case_when(condition.on(route, None, &|name| rows.col(name)), true).otherwise(met.is_null())
         });
-        let mut columns: Vec<_> = route.steps().iter().flat_map(|step| step.key.columns.clone()).collect();
-        columns.sort();
-        columns.dedup();
-        let refusal = Refusal::denied(format!("a new row of {} does not belong to the tenant", table.name))
-            .hint(format!("Point {} at the tenant's own rows.", columns.join(" and ")));
+        let columns = route.columns();
+        let hint = match route.column() {
+            Some(key) => format!("To add a tenant, put its {key} into the context first, or use the option across."),
+            None => format!("Point {} at the tenant's own rows.", columns.join(" and ")),
+        };
+        let refusal = Refusal::denied(format!("a new row of {} does not belong to the tenant", table.name)).hint(hint);
         let route = route.clone();
         let passes = Box::new(move |row: &dyn Fn(&str) -> _| condition.on(&route, None, row));
         Ok(RowCheck { columns, passes, may_keep: None, failure: context.raise(refusal) }
@@ -49,17 +50,17 @@ impl Tenant {
             return Ok(Vec::new());
         }
         let Some(relation) = &table.relation else { return Ok(Vec::new()) };
-        let column = &self.scoped.column;
-        let is_safe = |key: &ForeignKey| {
-            route.steps().iter().any(|step| step.key.name == key.name)
-                || key.columns.iter().zip(&key.references).any(|pair| pair == (column, column))
-        };
+        let is_safe = |key: &ForeignKey| route.steps().iter().any(|step| step.key.name == key.name);
         let mut steps = Vec::new();
         for key in keys_of(relation, schema).into_iter().filter(|key| !is_safe(key)) {
             if let Some(parent) = schema.table(&key.table)
-                && let Some(route) = self.route(&parent, schema)?
+                && let Some(parents) = self.route(&parent, schema)?
             {
-                steps.push(Step { key, parent, route });
+                // The key itself may say that both rows have the same tenant.
+                let tenants = route.column().zip(parents.column());
+                if !key.columns.iter().zip(&key.references).any(|(own, other)| tenants == Some((own, other))) {
+                    steps.push(Step { key, parent, route: parents });
+                }
             }
         }
         Ok(steps)

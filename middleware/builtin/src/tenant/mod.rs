@@ -3,35 +3,55 @@
 //!
 //! ```toml
 //! [middleware.tenant]
-//! column  = "tenant_id"
-//! context = "tenant_id"
+//! root     = "clinics"   # or column = "tenant_id"
+//! unlisted = "refuse"
 //! ```
+//!
+//! `search` finds each table's `route` to its tenant. `condition` turns a route into SQL, which `writes` and `keys`
+//! also hold new rows to.
 
 mod audit;
 mod condition;
+mod inspect;
 mod keys;
+mod lookup;
+mod ownership;
+mod reach;
+mod route;
+mod search;
 mod through;
 mod writes;
 
 use std::rc::Rc;
 
 use arelay_arel::functions::case_when;
-use arelay_arel::{Alteration, Edits, Role, Schema, Statement, TableName, TableUse, TypeCategory, Utility};
+use arelay_arel::{Alteration, Edits, Role, Schema, Statement, Table, TableName, TableUse, Utility};
 use arelay_chain::extension::Extension;
+use arelay_chain::host::READ_ONLY_KEYS;
 use arelay_chain::{Context, Inspection, Middleware, Options, Policy, Refusal, Source, Traits};
 
 use self::condition::Access;
-use self::through::{Route, Step, Through};
+use self::lookup::{Lookup, Lookups};
+use self::reach::Reach;
+use self::route::Route;
+use self::through::Through;
 use crate::policy::blind_spots::Allowed;
 use crate::policy::cascade::emptied_with;
-use crate::policy::column_name::is_named;
+
 use crate::policy::current_row;
 use crate::policy::row_check::gather_rows;
-use crate::policy::scoped::{Scope, Scoped};
+use crate::policy::scoped::Scoped;
 
 pub struct Tenant {
     scoped: Scoped,
+    /// Whether the options give the column, and it is not just the usual one.
+    names_column: bool,
+    root: Option<TableName>,
+    refuses_unlisted: bool,
+    lookups: Lookups,
     key: String,
+    /// The key whose value is a reason to stand aside.
+    across: Option<String>,
     /// The key with a list of further tenants that may be read.
     any_of: Option<String>,
     shared: Vec<TableName>,
@@ -41,23 +61,31 @@ pub struct Tenant {
     allowed: Allowed,
 }
 
-/// What the policy makes of one use of a table.
-enum Reach {
-    Unscoped,
-    Scoped(Rc<Route>),
-    /// It shows rows of this scoped table, and has nothing to tell them by.
-    Blind(TableName),
-}
-
 impl Tenant {
     pub fn new(options: &Options) -> Self {
-        let [key, any_of] = ["context", "any_of"].map(|name| options.text(name).map(|key| key.to_ascii_lowercase()));
+        let [key, any_of, across] =
+            ["context", "any_of", "across"].map(|name| options.text(name).map(|key| key.to_ascii_lowercase()));
         let key = key.unwrap_or_else(|| "tenant_id".to_owned());
         if any_of.as_ref().is_some_and(|any_of| any_of.is_empty() || *any_of == key) {
             options.fault("any_of", "the list needs a context key of its own");
         }
+        let is_taken = |name: &String| {
+            name.is_empty()
+                || *name == key
+                || any_of.as_ref() == Some(name)
+                || name == "chain"
+                || READ_ONLY_KEYS.contains(&name.as_str())
+        };
+        if across.as_ref().is_some_and(is_taken) {
+            options.fault("across", "the reason needs a context key of its own");
+        }
         Self {
             scoped: Scoped::new(options, "tenant_id"),
+            names_column: options.has("column"),
+            root: options.parse("root", str::parse),
+            refuses_unlisted: options.choice("unlisted", &[("allow", false), ("refuse", true)]).unwrap_or(false),
+            lookups: Lookups::new(options),
+            across,
             key,
             any_of,
             shared: options.parse_list("shared", str::parse).unwrap_or_default(),
@@ -68,55 +96,10 @@ impl Tenant {
         }
     }
 
-    fn reach(&self, table: &TableUse, schema: &dyn Schema) -> Result<Reach, Refusal> {
-        let by_column = || {
-            let is_shared = self.shared.iter().any(|name| is_named(table, name, schema));
-            Reach::Scoped(Rc::new(Route::Column { is_shared }))
-        };
-        let scope = self.scoped.of(table, schema);
-        if self.through.is_empty() || table.is_real() {
-            return Ok(match scope {
-                Scope::Unscoped => Reach::Unscoped,
-                Scope::ByColumn => by_column(),
-                Scope::Blind(scoped) => Reach::Blind(scoped),
-            });
-        }
-        let Some(relation) = &table.relation else {
-            if schema.is_unknown() && self.through.may_list(&table.name) {
-                return Err(Refusal::unsupported(format!(
-                    "the keys of {} are not known without the catalog",
-                    table.name
-                )));
-            }
-            return Ok(if matches!(scope, Scope::ByColumn) { by_column() } else { Reach::Unscoped });
-        };
-        if self.scoped.skips(relation, schema) {
-            return Ok(Reach::Unscoped);
-        }
-        Ok(match (scope, self.route(relation, schema)) {
-            (Scope::ByColumn, _) => by_column(),
-            (_, Ok(Some(route))) if !route.steps().is_empty() => Reach::Scoped(route),
-            (Scope::Blind(scoped), _) => Reach::Blind(scoped),
-            // DDL may be what adds the key.
-            (_, Err(_)) if !table.is_used() => Reach::Blind(relation.table_name()),
-            (_, Err(refusal)) => return Err(refusal),
-            (Scope::Unscoped, Ok(_)) => {
-                let mut below = schema.reached_by(table);
-                if table.reaches_children() {
-                    below.extend(schema.descendants_among(relation, |child| self.through.may_list(child)));
-                }
-                below
-                    .iter()
-                    .find(|other| self.protects(other, schema))
-                    .map_or(Reach::Unscoped, |other| Reach::Blind(other.table_name()))
-            }
-        })
-    }
-
     fn scope<'a, 'c: 'a>(
         &self,
         table: &TableUse,
-        route: &Rc<Route>,
+        (route, lookup): (&Rc<Route>, Option<Lookup>),
         statement: &Statement,
         edits: &mut Edits<'a>,
         context: &mut Context<'c>,
@@ -131,15 +114,23 @@ impl Tenant {
             Role::Read | Role::CopyTo | Role::Merge => Access::Read,
             _ => Access::Write,
         };
-        if !is_positioned && !matches!(table.role, Role::Insert | Role::CopyFrom) {
+        if let (Some(relation), Some(column)) = (relation, route.column())
+            && let Some(scale) = context.schema().details(relation).scale_of(relation.column(column))
+        {
+            context.limit_scale(&self.key, scale);
+        }
+        if let Some(lookup) = lookup {
+            let (condition, keys) = self.optional_condition(access, route, edits, context);
+            let is_own = |rows: &Table| condition.on(route, relation, &|name| rows.col(name));
+            edits.restrict(table, |rows| lookup.condition(keys, rows).or(is_own(rows)));
+        } else if !is_positioned && !matches!(table.role, Role::Insert | Role::CopyFrom) {
             let condition = self.condition(access, route, edits, context);
             edits.restrict(table, |rows| condition.on(route, relation, &|name| rows.col(name)));
         }
         if matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom) {
-            if route.steps().is_empty() {
-                self.check_writes(table, statement, edits, context)?;
-            } else {
-                self.check_route(table, route, edits, context)?;
+            match self.filled_column(table, route, context.schema()) {
+                Some(column) => self.check_writes(table, column, statement, edits, context)?,
+                None => self.check_route(table, route, edits, context)?,
             }
             self.check_references(table, route, edits, context)?;
         }
@@ -154,6 +145,12 @@ impl Tenant {
             edits.check_merged_rows(table, case_when(is_own, true).otherwise(context.raise(refusal).is_null()));
         }
         Ok(())
+    }
+
+    /// A new row of the root that took the context's value would be the tenant itself again.
+    fn filled_column<'a>(&self, table: &TableUse, route: &'a Route, schema: &dyn Schema) -> Option<&'a str> {
+        let is_root = table.relation.as_ref().is_some_and(|relation| self.is_root(relation, schema));
+        if is_root { None } else { route.column() }
     }
 
     /// Whether the table's new rows are checked with subqueries.
@@ -174,19 +171,26 @@ impl Tenant {
     }
 
     /// Refuses DDL after which the table would no longer be scoped as it is.
-    fn check_ddl(&self, statement: &Statement, table: &TableUse, reach: &Reach) -> Result<(), Refusal> {
+    fn check_ddl(&self, statement: &Statement, table: &TableUse, reach: &Reach, source: Source) -> Result<(), Refusal> {
         let root = statement.root();
         let (drops_column, moves) = (root.alters(Alteration::DropColumn), root.moves_object());
         let renames = matches!(root.utility(), Some(Utility::Rename | Utility::SetSchema));
         let changes_column = statement.mentions(&self.scoped.column)
             && (renames || drops_column || root.alters(Alteration::RetypeColumn));
         let leaves_list = self.scoped.tables.is_some() && (moves || root.alters(Alteration::LeaveParent));
-        let is_lost = |Step { key, .. }: &Step| {
-            moves
-                || (root.alters(Alteration::DropConstraint) && statement.mentions(&key.name))
-                || (drops_column && key.columns.iter().any(|column| statement.mentions(column)))
+        let loses_key = match reach {
+            Reach::Scoped(route) if route.column() != Some(&self.scoped.column) => {
+                let columns = route.columns();
+                let keys = table.relation.iter().flat_map(|relation| &relation.foreign_keys);
+                let mut used = keys.filter(|key| key.columns.iter().any(|column| columns.contains(column)));
+                // A root follows only the keys that are always set.
+                let allows_null = self.root.is_some() && source.may_mention("drop") && source.may_mention("null");
+                moves
+                    || (root.alters(Alteration::DropConstraint) && used.any(|key| statement.mentions(&key.name)))
+                    || ((drops_column || allows_null) && columns.iter().any(|column| statement.mentions(column)))
+            }
+            _ => false,
         };
-        let loses_key = matches!(reach, Reach::Scoped(route) if route.steps().iter().any(is_lost));
         if changes_column || leaves_list || loses_key {
             self.allowed.require("definitions", format!("this would take {} out of the policy", table.name))?;
         }
@@ -209,15 +213,20 @@ impl Middleware for Tenant {
         }
         self.allowed.check_text(statement, context.schema())?;
         let schema = context.schema();
-        if self.checks_references || !self.through.is_empty() {
+        if self.checks_references || self.follows_keys() {
             gather_rows(statement, context, |table| self.looks_up_parents(table, schema))?;
         }
-        let names = context.tables(statement)?;
+        let may_look_up = self.lookups.may_apply(context.source());
+        let names = if may_look_up { context.names(statement)? } else { context.tables(statement)? };
         let (mut edits, mut filtered) = (Edits::new(&names), Vec::new());
         for table in names.tables.iter().filter(|table| table.role != Role::Create) {
             let is_temporary =
                 table.relation.as_ref().is_some_and(|relation| relation.is_temporary() && !relation.is_view());
-            match (table.role, self.reach(table, schema)?) {
+            let reach = self.reach(table, schema)?;
+            if table.is_used() && matches!(reach, Reach::Unscoped) {
+                self.check_open(table, context)?;
+            }
+            match (table.role, reach) {
                 // Such a table holds only what this session has put there.
                 (Role::Truncate, _) if is_temporary => {}
                 (Role::Truncate, _) if !self.allowed.has_table(table) => {
@@ -226,10 +235,11 @@ impl Middleware for Tenant {
                 (Role::Truncate, _) | (_, Reach::Unscoped) => {}
                 (role, reach) if role == Role::Other || table.in_definition => {
                     self.allowed.check_definition(statement, table)?;
-                    self.check_ddl(statement, table, &reach)?;
+                    self.check_ddl(statement, table, &reach, context.source())?;
                 }
                 (_, Reach::Scoped(route)) => {
-                    self.scope(table, &route, statement, &mut edits, context)?;
+                    let lookup = if may_look_up { self.lookups.find(table, statement, &names, schema) } else { None };
+                    self.scope(table, (&route, lookup), statement, &mut edits, context)?;
                     filtered.push(table);
                 }
                 (_, Reach::Blind(_)) if self.allowed.has_table(table) => {}
@@ -245,36 +255,7 @@ impl Middleware for Tenant {
     }
 
     fn inspect(&self, inspection: &Inspection) {
-        let name = &self.scoped.column;
-        for table in &self.shared {
-            for shared in inspection.column(table, name).iter().filter(|shared| !self.scoped.covers(shared, inspection))
-            {
-                inspection.fault(&[&table.name], format!("{} is in shared, and is not scoped", shared.name));
-            }
-        }
-        for table in self.through.inspect(inspection) {
-            match self.route(&table, inspection) {
-                Ok(Some(route)) if !route.steps().is_empty() => {}
-                Ok(Some(_)) => {
-                    inspection.warn(&[&table.name], format!("{} has {name}, so it needs no through", table.name))
-                }
-                Ok(None) => inspection.fault(&[&table.name], format!("{} is in both through and skip", table.name)),
-                Err(refusal) => inspection.fault(&[&table.name], refusal.message),
-            }
-        }
-        for table in self.scoped.inspect(inspection) {
-            let Some(column) = table.column(name) else { continue };
-            let category = inspection.details(&table).category(name);
-            let is_compound =
-                matches!(category, TypeCategory::Array | TypeCategory::Composite | TypeCategory::Geometric);
-            if is_compound || matches!(column.type_name.as_str(), "json" | "xml") {
-                let (table, kind) = (&table.name, &column.type_name);
-                inspection.fault(
-                    &[name],
-                    format!("{table}.{name} has the type {kind}, which cannot be compared with a tenant"),
-                );
-            }
-        }
+        self.inspect_options(inspection);
     }
 
     fn extension(&self) -> Option<&dyn Extension> {
@@ -284,7 +265,8 @@ impl Middleware for Tenant {
 
 impl Extension for Tenant {
     fn fills(&self, table: &TableUse, schema: &dyn Schema) -> Option<String> {
-        matches!(self.scoped.of(table, schema), Scope::ByColumn).then(|| self.scoped.column.clone())
+        let Ok(Reach::Scoped(route)) = self.reach(table, schema) else { return None };
+        self.filled_column(table, &route, schema).map(str::to_owned)
     }
 
     fn policy(&self) -> Option<&dyn Policy> {
@@ -293,5 +275,9 @@ impl Extension for Tenant {
 
     fn widened_key(&self) -> Option<(&str, &str)> {
         Some((&self.key, self.any_of.as_ref()?))
+    }
+
+    fn across_key(&self) -> Option<(&str, &str)> {
+        Some((&self.key, self.across.as_ref()?))
     }
 }

@@ -4,10 +4,13 @@
 use std::rc::Rc;
 
 use arelay_arel::functions::{case_when, coalesce};
-use arelay_arel::{Edits, Expr, Kind, Schema, Statement, TableUse, Type, WriteKind, WrittenRow};
+use arelay_arel::{
+    Conflict, Details, Edits, Expr, Insert, Kind, Node, Schema, Statement, TableUse, Type, WriteKind, WrittenRow,
+};
 use arelay_chain::{Context, Refusal};
 
 use super::Tenant;
+use crate::policy::column_name::are_same_parts;
 use crate::policy::row_check::RowCheck;
 
 /// The expressions that one table's checks are made of.
@@ -22,6 +25,20 @@ struct Checks {
 
 fn typed(value: Expr, sql_type: Option<&Type>) -> Expr {
     sql_type.into_iter().fold(value, Expr::cast)
+}
+
+/// Whether `ON CONFLICT (name)` finds no unique key, and would with the tenant's column beside it.
+fn lacks_tenant(conflict: &Conflict, column: &str, details: &Details) -> bool {
+    let target = conflict.key();
+    let has_key = |target: &[Expr]| {
+        details.unique_keys.iter().any(|key| {
+            // The shared rows' own index is of no use to a tenant's row.
+            let is_for_shared =
+                key.predicate().ok().flatten().is_some_and(|own| own.column_names().iter().any(|name| name == column));
+            !is_for_shared && key.parts().is_ok_and(|parts| are_same_parts(&parts, target))
+        })
+    };
+    !target.is_empty() && !has_key(&target) && has_key(&[&target[..], &[Expr::column(column)]].concat())
 }
 
 impl Checks {
@@ -72,15 +89,20 @@ impl Tenant {
     pub(super) fn check_writes<'a, 'c: 'a>(
         &self,
         table: &TableUse,
+        name: &str,
         statement: &Statement,
         edits: &mut Edits<'a>,
         context: &mut Context<'c>,
     ) -> Result<(), Refusal> {
-        let (name, schema) = (self.scoped.column.as_str(), context.schema());
+        let schema = context.schema();
         let column = table.relation.as_ref().and_then(|relation| relation.column(name));
         let details = table.relation.as_ref().map(|relation| schema.details(relation)).unwrap_or_default();
         let sql_type = column.map(|column| column.sql_type());
         let write = statement.child_at_path(&table.owner);
+        if write.as_ref().and_then(Node::conflict).is_some_and(|conflict| lacks_tenant(&conflict, name, &details)) {
+            let column = name.to_owned();
+            edits.change(&table.owner, move |insert: Insert| insert.map_conflict(|conflict| conflict.also_on(&column)));
+        }
         let only_updates = write.is_some_and(|write| write.kind().is_query() && !write.inserts());
         let length = if only_updates { None } else { details.column(name).and_then(|column| column.length) };
         let own = typed(context.require_within(&self.key, length), sql_type.as_ref());
@@ -92,7 +114,7 @@ impl Tenant {
         let foreign =
             context.raise(refusal("a new row").hint(format!("Leave {name} out, or give it the context's value.")));
 
-        self.refuse_view_of_generated(table, schema)?;
+        self.refuse_view_of_generated(table, name, schema)?;
         if column.is_some_and(|column| column.generated) {
             let (column, hint) = (name.to_owned(), format!("Give it values from which {name} is the context's."));
             let check = RowCheck {
@@ -119,11 +141,10 @@ impl Tenant {
     }
 
     /// A view may call the columns that the tenant is computed from by other names.
-    fn refuse_view_of_generated(&self, table: &TableUse, schema: &dyn Schema) -> Result<(), Refusal> {
+    fn refuse_view_of_generated(&self, table: &TableUse, name: &str, schema: &dyn Schema) -> Result<(), Refusal> {
         if !table.relation.as_ref().is_some_and(|relation| relation.is_view()) {
             return Ok(());
         }
-        let name = &self.scoped.column;
         let below = schema.reached_by(table);
         match below.iter().find(|relation| relation.column(name).is_some_and(|column| column.generated)) {
             Some(base) => {

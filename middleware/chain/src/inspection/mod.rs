@@ -107,7 +107,14 @@ impl<'a> Inspection<'a> {
     pub fn find(&self, name: &TableName) -> Vec<Arc<Relation>> {
         self.has_asked.set(true);
         match (&name.schema, self.view) {
-            (None, Some(_)) => self.read(&self.search(NameSearch::TablesNamed(name.name.clone())).unwrap_or_default()),
+            (None, Some(_)) => {
+                let mut found = self.read(&self.search(NameSearch::TablesNamed(name.name.clone())).unwrap_or_default());
+                // `information_schema` has `triggers`, `domains` and other everyday names.
+                if found.iter().any(|table| !table.is_system()) {
+                    found.retain(|table| !table.is_system());
+                }
+                found
+            }
             _ => self.schema.table(name).into_iter().collect(),
         }
     }

@@ -14,7 +14,7 @@ mod deleted_rows;
 mod graph;
 
 use arelay_arel::{Edits, ForeignKey, Names, Role, Statement, TableUse, WriteKind};
-use arelay_chain::{Context, Execution, FollowUpWrites, Refusal};
+use arelay_chain::{Context, Execution, FollowUpWrites, Policy, Refusal};
 
 use self::deferred::{Deferred, Pending};
 use self::deleted_rows::DeletedRows;
@@ -58,6 +58,11 @@ impl SoftDelete {
             return Ok(());
         };
         let Some(base) = table.relation.as_ref().and_then(|relation| Base::of(relation, schema)) else { return Ok(()) };
+        if let Some(problem) = context.peers().find_map(|peer| self.clash(&base.table, peer, schema)) {
+            return Err(
+                Refusal::unsupported(problem).hint("Give the tables one mark, or use foreign_keys = \"ignore\".")
+            );
+        }
         let graph = Graph::of(&base.table, is_soft, |child| self.marks(child, schema), schema)?;
         if graph.edges.is_empty() {
             return Ok(());
