@@ -5,7 +5,8 @@ from urllib.parse import urlsplit
 
 import django
 from django.conf import settings
-from django.db import IntegrityError, connection, models, transaction
+from django.db import IntegrityError, InternalError, connection, models, transaction
+from django.db.transaction import TransactionManagementError
 
 url = urlsplit(os.environ["DATABASE_URL"])
 database = {"NAME": url.path[1:], "USER": url.username, "HOST": url.hostname, "PORT": url.port}
@@ -22,14 +23,19 @@ current_tenant = ContextVar("tenant", default="")
 def as_tenant(tenant):
     outer = current_tenant.get()
     current_tenant.set(str(tenant))
+    send_tenant()
     try:
-        with transaction.atomic(), connection.cursor() as cursor:
-            cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [str(tenant)])
-            yield
-            if not connection.needs_rollback:
-                cursor.execute("SELECT set_config('arelay.tenant_id', %s, true)", [outer])
+        yield
     finally:
         current_tenant.set(outer)
+        # A transaction that has failed takes no statement, and its rollback brings the outer tenant back.
+        with suppress(InternalError, TransactionManagementError):
+            send_tenant()
+
+
+def send_tenant():
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT set_config('arelay.tenant_id', %s, false)", [current_tenant.get()])
 # docs: end
 
 
@@ -95,6 +101,15 @@ with as_tenant(1):
     for task in Task.objects.iterator(chunk_size=2):
         task.title = task.title.upper()
         task.save()
+
+with as_tenant(1):
+    committed = []
+    with transaction.atomic(durable=True):
+        transaction.on_commit(lambda: committed.append(Project.objects.count()))
+    assert committed == [Project.objects.count()] and not connection.in_atomic_block
+    with suppress(IntegrityError), transaction.atomic(), as_tenant(2):
+        Task.objects.create(project=alpha, title="crossing")
+    assert Project.objects.filter(pk=alpha.id).exists()
 
 for visit in range(20):
     with as_tenant(1):
