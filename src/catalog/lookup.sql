@@ -201,7 +201,7 @@ WITH RECURSIVE asked AS (
                 SELECT pg_catalog.json_build_object(
                     'name', k.conname, 'table', (SELECT name FROM named WHERE oid = k.conrelid), 'columns', k.own,
                     'references', k.referenced, 'on_delete', k.confdeltype, 'on_update', k.confupdtype, 'sets', k.sets,
-                    'is_deferred', k.condeferred)
+                    'is_deferred', k.condeferred, 'is_validated', k.convalidated)
                 FROM keys k WHERE k.oid = ANY (c.pointing) AND k.conparentid <> ALL (c.pointing) AND k.is_enforced ORDER BY k.oid),
             'indexed', ARRAY(
                 SELECT (SELECT a.attname FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.attnum = i.indkey[0])

@@ -110,6 +110,9 @@ pub struct Reference {
     pub sets: Vec<String>,
     /// `INITIALLY DEFERRED`.
     pub is_deferred: bool,
+    /// False for `NOT VALID`, under which older rows may point to nothing.
+    #[serde(default)]
+    pub is_validated: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

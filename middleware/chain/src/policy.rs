@@ -117,13 +117,22 @@ pub struct Gap {
     pub fix: String,
     /// Nothing leaks, but the policy cannot be right until the user has chosen. It counts as a leak does.
     pub is_undecided: bool,
+    /// It may go away with the gap of another table.
+    pub is_secondary: bool,
     /// The statement for it follows `fix`.
     pub key_change: Option<KeyChange>,
 }
 
 impl Gap {
     pub fn leak(problem: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { leaks: true, problem: problem.into(), fix: fix.into(), is_undecided: false, key_change: None }
+        Self {
+            leaks: true,
+            problem: problem.into(),
+            fix: fix.into(),
+            is_undecided: false,
+            is_secondary: false,
+            key_change: None,
+        }
     }
 
     pub fn undecided(problem: impl Into<String>, fix: impl Into<String>) -> Self {

@@ -79,6 +79,10 @@ keep_on_null = true  # an ORM that saves a row with a null tenant leaves it as i
                 .map(|(table, reason)| printable(&format!("#   {}: {reason}", spelled_table(table)))),
         );
     }
+    if place == 0 && !sorted.dependent.is_empty() {
+        lines.push("# These point to those. They are scoped with them, or else belong in skip with them.".to_owned());
+        lines.extend(table_list(&sorted.dependent).lines().map(|line| printable(&format!("#   {line}"))));
+    }
     lines.join("\n") + "\n"
 }
 

@@ -17,6 +17,8 @@ pub struct Sorted {
     pub global: Tables,
     /// Each with why, and what to do.
     pub undecided: Vec<(Arc<Relation>, String)>,
+    /// Those that point to them, and mostly need no decision of their own.
+    pub dependent: Tables,
 }
 
 /// A scoped table in which each row has a row of this one to itself.
@@ -38,7 +40,7 @@ pub fn sort(tables: &Tables, policies: &[&dyn Policy], guesser: &LinkGuesser, sc
     let (scoped, outside): (Tables, Tables) = tables.iter().cloned().partition(is_scoped);
     let ids: HashSet<_> = scoped.iter().map(|table| table.oid).collect();
     let key_types = key_types(&scoped);
-    let mut reasons = HashMap::new();
+    let (mut reasons, mut dependent) = (HashMap::new(), HashSet::new());
     for table in tables {
         let is_outside = !ids.contains(&table.oid);
         let mut gaps = policies.iter().flat_map(|policy| policy.gaps(table, schema));
@@ -46,6 +48,10 @@ pub fn sort(tables: &Tables, policies: &[&dyn Policy], guesser: &LinkGuesser, sc
         let gap = if is_outside { gap.or_else(|| guessed_gap(table, guesser, &ids, false)) } else { gap };
         let suspect = possible_link(table, &key_types, schema);
         let reason = match (gap, suspect, sole_owner(table, &ids, schema)) {
+            (Some(gap), ..) if gap.is_secondary => {
+                dependent.insert(table.oid);
+                continue;
+            }
             (Some(gap), ..) => format!("{}. {}", gap.problem, gap.fix),
             _ if !is_outside => continue,
             (_, Some(column), _) => format!("{} could hold the key of a scoped row.", column.name),
@@ -54,19 +60,21 @@ pub fn sort(tables: &Tables, policies: &[&dyn Policy], guesser: &LinkGuesser, sc
         };
         reasons.insert(table.oid, reason);
     }
-    // What points to an undecided table shares its fate.
-    let undecided_parent = |table: &Relation, reasons: &HashMap<u32, String>| {
-        let mut parents = table.foreign_keys.iter().filter_map(|key| schema.table(&key.table));
-        parents.find(|parent| reasons.contains_key(&parent.oid) && !ids.contains(&parent.oid))
-    };
-    while let Some((table, parent)) = outside
-        .iter()
-        .filter(|table| !reasons.contains_key(&table.oid))
-        .find_map(|table| Some((table, undecided_parent(table, &reasons)?)))
-    {
-        reasons.insert(table.oid, format!("it points to {}, which is undecided.", parent.name));
+    loop {
+        let is_left = |oid: u32| !ids.contains(&oid) && (reasons.contains_key(&oid) || dependent.contains(&oid));
+        let depends = |table: &&Arc<Relation>| {
+            !is_left(table.oid)
+                && table
+                    .foreign_keys
+                    .iter()
+                    .filter_map(|key| schema.table(&key.table))
+                    .any(|parent| is_left(parent.oid))
+        };
+        let Some(table) = outside.iter().find(depends) else { break };
+        dependent.insert(table.oid);
     }
-    let global = outside.into_iter().filter(|table| !reasons.contains_key(&table.oid)).collect();
+    let others = outside.into_iter().filter(|table| !reasons.contains_key(&table.oid));
+    let (dependent, global) = others.partition(|table| dependent.contains(&table.oid));
     let undecided = tables.iter().filter_map(|table| Some((table.clone(), reasons.remove(&table.oid)?))).collect();
-    Sorted { scoped, global, undecided }
+    Sorted { scoped, global, undecided, dependent }
 }

@@ -225,7 +225,8 @@ pub fn doubt(candidates: &[Candidate], tables: &Tables, guesser: &LinkGuesser, s
                 && !GLOBAL_WORDS.contains(&last_word(&words(&other.name)).as_str())
         };
         let link = possible_link(table, &key_types, schema);
-        if let Some(above) = tables.iter().find(is_above).map(|other| &other.name).or(link.map(|column| &column.name)) {
+        let likeliest = tables.iter().filter(is_above).max_by_key(|other| likelihood(&last_word(&words(&other.name))));
+        if let Some(above) = likeliest.map(|other| &other.name).or(link.map(|column| &column.name)) {
             return Some(format!("{} may itself belong to something, by {above}", table.name));
         }
     }

@@ -207,7 +207,9 @@ fn init_is_right_or_unsure_and_an_audit_that_passes_is_true() {
             let status = status(&report, name);
             let is_right = status.starts_with(if *is_owned { "covered" } else { "open skip" });
             assert!(
-                is_right || (status == "refused unlisted" && config.contains(&format!("#   {name}:"))),
+                is_right
+                    || (status == "refused unlisted"
+                        && config.lines().any(|line| line.starts_with("#   ") && line.contains(name))),
                 "seed {seed}: {name} is {status}"
             );
         }

@@ -137,6 +137,19 @@ fn across_stands_aside_for_a_reason_and_says_so() {
     assert_eq!(fixed.code("SET arelay.all_tenants = 'curious'"), "42501");
 }
 
+#[test]
+fn children_can_be_deleted_after_their_parent_under_a_deferred_key() {
+    let database = Database::new(&format!(
+        "{CLINICS}; DROP TABLE notes, logins, vouchers, shifts, keys CASCADE; ALTER TABLE beds ALTER CONSTRAINT beds_ward_fkey INITIALLY DEFERRED;
+        CREATE TABLE stays (bed int NOT NULL); INSERT INTO stays VALUES (1), (2), (9); ALTER TABLE stays ADD FOREIGN KEY (bed) REFERENCES beds INITIALLY DEFERRED NOT VALID"
+    ));
+    let deleted = proxy_with(&database, "")
+        .tenant("1")
+        .ok("BEGIN; DELETE FROM wards; DELETE FROM stays; DELETE FROM beds; COMMIT");
+    assert_eq!(deleted.tags()[1..4], ["DELETE 1"; 3]);
+    assert_eq!(database.direct().value("SELECT id FROM beds; TABLE stays"), "2,2,9");
+}
+
 const POSTS: &str = "CREATE TABLE tenants (id int PRIMARY KEY); INSERT INTO tenants VALUES (1), (2);
     CREATE TABLE posts (id int PRIMARY KEY, tenant_id int REFERENCES tenants); INSERT INTO posts VALUES (1, 1), (2, 2)";
 

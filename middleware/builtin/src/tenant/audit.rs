@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use arelay_arel::{ForeignKey, Names, Reference, Relation, RelationKind, Schema, Statement, TableName, UnknownSchema};
-use arelay_chain::{Coverage, Gap, KeyChange, Ownership, Policy, PolicyKind, is_near};
+use arelay_arel::{
+    Column, ForeignKey, Names, Reference, Relation, RelationKind, Schema, Statement, TableName, UnknownSchema,
+};
+use arelay_chain::{Coverage, Gap, KeyChange, Ownership, Policy, PolicyKind, is_near, types};
 
 use super::Tenant;
 use super::route::{Route, Step};
@@ -13,6 +15,13 @@ use crate::policy::quoted_option;
 fn describe(route: &Route) -> String {
     let each = route.steps().iter().map(|step| format!("{} -> {}", step.key.columns.join(", "), step.parent.name));
     each.chain(route.column().map(str::to_owned)).collect::<Vec<_>>().join(" and ")
+}
+
+/// No two tenants choose the same such value, and the application may well find its tenant by it.
+fn is_random(column: &Column) -> bool {
+    let name = column.name.to_lowercase();
+    column.type_oid == types::UUID
+        || ["token", "digest", "secret", "hash", "uuid", "apikey", "api_key"].iter().any(|end| name.ends_with(end))
 }
 
 impl Tenant {
@@ -92,6 +101,15 @@ impl Tenant {
             return Some(Gap::leak("it is the tenants' own table", format!("Set root = {name}.")));
         }
         if let Ok(Some(route)) = self.route_by(&self.through.widened(), table, schema) {
+            let is_open = |step: &Step| self.root.is_some() && !self.protects(&step.parent, schema);
+            if let (Some(step), true) = (route.steps().first(), route.steps().iter().all(is_open)) {
+                let mut gap = Gap::leak(
+                    format!("it points to {}, which is undecided", step.parent.name),
+                    "Decide that table first.",
+                );
+                gap.is_secondary = true;
+                return Some(gap);
+            }
             let can_be_null =
                 route.columns().iter().any(|name| table.column(name).is_some_and(|column| !column.not_null));
             let (by, fix) = (describe(&route), format!("Add {name} to through, or to skip if it is for all."));
@@ -182,6 +200,7 @@ impl Tenant {
         telling.extend(self.through.all_keys(table, schema).into_iter().filter(is_scoped).flat_map(|key| key.columns));
         let looked_up = self.lookups.columns().iter().filter(|name| schema.is_or_inherits(table, &name.table));
         telling.extend(looked_up.map(|name| name.column.clone()));
+        telling.extend(table.columns.iter().filter(|column| is_random(column)).map(|column| column.name.clone()));
         let mut gaps = Vec::new();
         for key in schema.details(table).unique_keys.iter().filter(|key| !key.is_primary) {
             let parts = key.parts().unwrap_or_default().into_iter().chain(key.predicate().ok().flatten());
@@ -193,8 +212,11 @@ impl Tenant {
                 key.name
             );
             gaps.push(match route.column() {
-                Some(column) => Gap::advice(problem, "If that is not meant, replace it:")
-                    .changing(KeyChange::by_column(&key.name, column)),
+                Some(column) => Gap::advice(
+                    problem,
+                    "If the application finds its tenant by it, list it in lookup. Otherwise replace it:",
+                )
+                .changing(KeyChange::by_column(&key.name, column)),
                 None => Gap::advice(problem, "To be unique within a tenant, the table needs a column for the tenant."),
             });
         }

@@ -1,7 +1,7 @@
 //! The condition under which a row is the tenant's.
 
 use arelay_arel::functions::call;
-use arelay_arel::{Column, Edits, Expr, Relation};
+use arelay_arel::{Column, Edits, Expr, Reference, Relation, Schema};
 use arelay_chain::Context;
 
 use super::Tenant;
@@ -28,6 +28,8 @@ pub struct Condition {
     listed: Option<Expr>,
     /// Starts the aliases of the tables on the way.
     prefix: String,
+    /// The keys under which a row without its parent counts too, each with the table that it points to.
+    deferred: Vec<(u32, String)>,
 }
 
 impl Tenant {
@@ -46,7 +48,7 @@ impl Tenant {
             }
             _ => (context.require(&self.key), None),
         };
-        Condition { access, own, listed, prefix: prefix_for(route, edits) }
+        Condition { access, own, listed, prefix: prefix_for(route, edits), deferred: Vec::new() }
     }
 
     /// As [`Tenant::condition`], where the context may have no tenant. It also gives the values that it would be in.
@@ -60,7 +62,7 @@ impl Tenant {
         let any_of = if access == Access::Read { self.any_of.as_ref() } else { None };
         let (own, listed) = (context.value(&self.key), any_of.map(|key| context.value(key)));
         let keys = [&self.key].into_iter().chain(&self.any_of).map(|key| context.value(key)).collect();
-        (Condition { access, own, listed, prefix: prefix_for(route, edits) }, keys)
+        (Condition { access, own, listed, prefix: prefix_for(route, edits), deferred: Vec::new() }, keys)
     }
 }
 
@@ -68,7 +70,26 @@ fn prefix_for(route: &Route, edits: &mut Edits) -> String {
     if route.steps().is_empty() { String::new() } else { edits.unique_name() }
 }
 
+/// The keys on the way that are checked at the commit. Only the transaction at hand can see a row without its parent
+/// there, unless row-level security hides parents.
+fn deferred_keys(route: &Route, schema: &dyn Schema) -> Vec<(u32, String)> {
+    let mut names = Vec::new();
+    for Step { key, parent, route } in route.steps() {
+        let is_deferred =
+            |own: &Reference| own.name == key.name && own.columns == key.columns && own.is_deferred && own.is_validated;
+        if !parent.has_row_security && schema.details(parent).references.iter().any(is_deferred) {
+            names.push((parent.oid, key.name.clone()));
+        }
+        names.extend(deferred_keys(route, schema));
+    }
+    names
+}
+
 impl Condition {
+    /// For a DELETE. Django deletes a parent before its children, which nothing then leads to a tenant.
+    pub fn with_orphans(self, route: &Route, schema: &dyn Schema) -> Self {
+        Self { deferred: deferred_keys(route, schema), ..self }
+    }
     /// For a row of `relation`, whose columns `row` gives.
     pub fn on(&self, route: &Route, relation: Option<&Relation>, row: NewValue) -> Expr {
         let (steps, are_optional) = match route {
@@ -101,7 +122,13 @@ impl Condition {
         let parent = stored(&step.parent, &self.prefix);
         let further = Self { prefix: format!("{}p", self.prefix), ..self.clone() };
         let condition = further.on(&step.route, Some(&step.parent), &|name| parent.col(name));
-        has_row(&parent, &step.key.references, step.key.columns.iter().map(|name| row(name)).collect(), condition)
+        let values: Vec<_> = step.key.columns.iter().map(|name| row(name)).collect();
+        let is_own = has_row(&parent, &step.key.references, values.clone(), condition);
+        if !self.deferred.contains(&(step.parent.oid, step.key.name.clone())) {
+            return is_own;
+        }
+        let is_set = Expr::all_of(values.iter().cloned().map(Expr::is_not_null));
+        is_own.or(is_set.and(!has_row(&parent, &step.key.references, values, true.into())))
     }
 
     fn on_column(&self, is_shared: bool, column: Option<&Column>, value: Expr) -> Expr {

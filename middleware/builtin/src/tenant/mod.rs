@@ -124,7 +124,10 @@ impl Tenant {
             let is_own = |rows: &Table| condition.on(route, relation, &|name| rows.col(name));
             edits.restrict(table, |rows| lookup.condition(keys, rows).or(is_own(rows)));
         } else if !is_positioned && !matches!(table.role, Role::Insert | Role::CopyFrom) {
-            let condition = self.condition(access, route, edits, context);
+            let mut condition = self.condition(access, route, edits, context);
+            if table.role == Role::Delete {
+                condition = condition.with_orphans(route, context.schema());
+            }
             edits.restrict(table, |rows| condition.on(route, relation, &|name| rows.col(name)));
         }
         if matches!(table.role, Role::Insert | Role::Update | Role::Merge | Role::CopyFrom) {
