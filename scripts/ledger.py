@@ -86,6 +86,7 @@ class Connection:
 class Ledger:
     acknowledged: set[int] = field(default_factory=set)
     refused: dict[int, str] = field(default_factory=dict)
+    replies: dict[int, list[Reply]] = field(default_factory=dict)
     least: list[int] = field(default_factory=lambda: [0] * KEYS)
     stale: list[str] = field(default_factory=list)
     events: Counter[str] = field(default_factory=Counter)
@@ -112,6 +113,7 @@ class Ledger:
             pass
         elif last.code or last.tag == "ROLLBACK":
             self.refused[number] = next(reply.code for reply in replies if reply.code)
+            self.replies[number] = replies
         else:
             with self.lock:
                 self.acknowledged.add(number)
@@ -207,10 +209,10 @@ def main(program: str, seconds: int) -> None:
             thread.join()
         stack.close()
         rows = {int(line) for line in server.psql("-Atc", "TABLE ledger").split()}
-    lost, kept = ledger.acknowledged - rows, {number: ledger.refused[number] for number in rows & ledger.refused.keys()}
+    lost, kept = ledger.acknowledged - rows, [ledger.replies.get(number) for number in rows & ledger.refused.keys()]
     print(", ".join(f"{count} {name}" for name, count in ledger.events.items()), f"and {sum(proxy.hits for proxy in proxies):.0f} hits")
     print(f"{len(ledger.acknowledged)} writes acknowledged; refused: {dict(Counter(ledger.refused.values()))}")
-    print(f"{len(lost)} lost, {len(kept)} kept though refused {list(kept.values())[:5]}, {len(ledger.stale)} stale reads {ledger.stale[:5]}")
+    print(f"{len(lost)} lost, {len(kept)} kept though refused {kept[:3]}, {len(ledger.stale)} stale reads {ledger.stale[:5]}")
     if lost or kept or ledger.stale or have_failed:
         raise SystemExit("the ledger does not balance")
 

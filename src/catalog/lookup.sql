@@ -36,7 +36,10 @@ WITH RECURSIVE asked AS (
     SELECT DISTINCT ON (declared) * FROM layers WHERE depth > 0 ORDER BY declared, depth DESC
 ), columns AS NOT MATERIALIZED (
     SELECT a.*, COALESCE(d.base, a.atttypid) AS base, COALESCE(d.plain, a.atttypid) AS plain,
-        GREATEST(a.atttypmod, d.modifier) AS modifier, a.attnotnull OR d.not_null IS TRUE AS not_null
+        GREATEST(a.atttypmod, d.modifier) AS modifier,
+        -- From version 18 on, NOT NULL can be NOT VALID, and older rows may have a null.
+        a.attnotnull AND a.attnum <> ALL (ARRAY(SELECT k.conkey[1] FROM pg_catalog.pg_constraint k
+            WHERE k.conrelid = a.attrelid AND k.contype = 'n' AND NOT k.convalidated)) OR d.not_null IS TRUE AS not_null
     FROM pg_catalog.pg_attribute a LEFT JOIN domains d ON d.declared = a.atttypid WHERE a.attnum > 0 AND NOT a.attisdropped
 ), reads AS NOT MATERIALIZED (
     SELECT r.ev_class, r.ev_type, d.refobjid AS relation, d.refobjsubid AS attnum

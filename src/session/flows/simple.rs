@@ -169,6 +169,9 @@ async fn end_in_steps(relay: &mut Relay) -> Flow {
             commit::before_commit(relay).await?;
         } else {
             commit::ask_participants(&mut relay.state).await?;
+        }
+        // Otherwise the client's own COMMIT may have been made.
+        if has_work {
             relay.backend.check_not_cancelled()?;
         }
         if relay.state.assumed().is_in_hidden_block() {

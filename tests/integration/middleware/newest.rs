@@ -63,6 +63,16 @@ fn old_and_new_are_null_where_a_write_has_no_such_row() {
 }
 
 #[test]
+#[cfg_attr(not(pg18), ignore = "NOT NULL NOT VALID came with PostgreSQL 18")]
+fn a_column_that_is_not_null_only_for_new_rows_can_be_null() {
+    let database = Database::new(
+        "CREATE TABLE t (gone bool); INSERT INTO t VALUES (NULL); ALTER TABLE t ADD NOT NULL gone NOT VALID",
+    );
+    let proxy = database.proxy("chain = ['soft_delete']\nmiddleware.soft_delete.column = 'gone'");
+    assert_eq!(proxy.connect().value("SELECT count(*) FROM t"), "1");
+}
+
+#[test]
 fn a_policy_refuses_a_kind_that_it_does_not_know() {
     let database = Database::new(PEOPLE);
     database

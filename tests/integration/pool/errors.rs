@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 
 use super::*;
+use crate::middleware::cache::store::Store;
 
 const COUNT: &str = "SELECT count(*) FROM items";
 
@@ -105,6 +106,23 @@ fn a_cancel_of_nothing_does_not_hit_the_next_statement() {
             client.ok(sql);
         }
     }
+}
+
+#[test]
+fn a_cancel_after_the_commit_is_no_error() {
+    let (database, store) = (Database::new(SCHEMA), Store::new("redis"));
+    let cache = format!(
+        "middleware.cache = {{ store = '{}', local_time = '1s', index = [{{ table = 'public.items' }}] }}",
+        store.url()
+    );
+    let proxy = proxy_for(&database, &format!("chain = ['cache']\n{cache}\n{}", pool(1)));
+    let mut client = proxy.connect();
+    client.ok("BEGIN; DELETE FROM items");
+    client.send(&query("COMMIT"));
+    eventually("the commit", || database.run(COUNT).rows() == ["0"]);
+    Wire::cancel(proxy.port, &client.key);
+    assert_eq!(status(&client.until(b"Z")), " I");
+    client.ok("SELECT 1");
 }
 
 #[test]

@@ -6,7 +6,7 @@ mod missed;
 mod orms;
 mod promise;
 mod stale;
-mod store;
+pub mod store;
 mod stores;
 
 use self::changes::{in_place, model};
