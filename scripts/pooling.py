@@ -21,7 +21,7 @@ class Run(NamedTuple):
     cpu: float
     time: float
     p99: float
-    count: int
+    transactions: int
 
 
 def run(target: Server, script: str, place: Path, options: str, seconds: int = 1) -> Run:
@@ -72,7 +72,7 @@ def beside_other_build(proxy: Server, other: Server, server: Server, place: Path
     def costs(target: Server) -> tuple[float, float]:
         before = server.children_cpu_seconds()
         result = run(target, spelled(POINT, True), place, "-c200")
-        return result.cpu, (server.children_cpu_seconds() - before) / result.count
+        return result.cpu, (server.children_cpu_seconds() - before) / result.transactions
 
     pairs = [(costs(proxy), costs(other)) for _ in range(4 * rounds)]
     own, servers = (median(mine[field] / theirs[field] for mine, theirs in pairs) for field in range(2))
