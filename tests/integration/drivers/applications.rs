@@ -1,5 +1,5 @@
-//! One small application on each ORM, behind the configuration that `init` writes for its schema. All take the same
-//! steps, so all must leave the same rows.
+//! One small application on each ORM, behind the configuration that `init` writes for its schema, with `soft_delete`
+//! turned on. All take the same steps, so all must leave the same rows.
 
 use std::process::Command;
 
@@ -54,7 +54,7 @@ fn judge(schema: &str, spell: fn(&str) -> String, program: &mut Command, script:
         format!("[[middleware.cache.index]]\ntable = '{}'\ncolumns = ['{}']\n", spell(table), spell(column))
     };
     let proxy = run(schema, spell, program, |config| {
-        config.replace("\"tenant\"]", "\"tenant\", \"cache\"]") + "\n" + &indexes.map(index).concat()
+        config.replace("\"soft_delete\"]", "\"soft_delete\", \"cache\"]") + "\n" + &indexes.map(index).concat()
     });
     let [hits, misses, bypasses] =
         ["hits", "misses", "bypasses"].map(|name| proxy.metric(&format!("arelay_cache_{name}")));
@@ -62,13 +62,24 @@ fn judge(schema: &str, spell: fn(&str) -> String, program: &mut Command, script:
     assert!(hits > 0);
 }
 
+/// Does what the comment in `init`'s file says.
+fn with_soft_delete(config: &str) -> String {
+    let (before, rest) = config.split_once("# [middleware.soft_delete]").unwrap();
+    let (options, after) = rest.split_once("\n\n").unwrap();
+    let (before, options) =
+        (before.replace("\"tenant\"]", "\"tenant\", \"soft_delete\"]"), options.replace("\n# ", "\n"));
+    format!("{before}[middleware.soft_delete]{options}\n\n{after}")
+}
+
 fn run(schema: &str, spell: fn(&str) -> String, program: &mut Command, configure: impl Fn(String) -> String) -> Proxy {
     let (database, folder) = (Database::new(&spell(schema)), tempfile::tempdir().unwrap());
     let url = format!("postgres://postgres@127.0.0.1:{}/{}", database.port, database.name);
-    for command in ["init", "audit"] {
-        output(arelay().args([command, "--upstream", &url]).current_dir(&folder));
-    }
-    let proxy = database.proxy(&configure(std::fs::read_to_string(folder.path().join("arelay.toml")).unwrap()));
+    output(arelay().args(["init", "--upstream", &url]).current_dir(&folder));
+    let file = folder.path().join("arelay.toml");
+    let config = with_soft_delete(&std::fs::read_to_string(&file).unwrap());
+    std::fs::write(&file, &config).unwrap();
+    output(arelay().args(["audit", "--upstream", &url]).current_dir(&folder));
+    let proxy = database.proxy(&configure(config.replace("0.0.0.0:9187", "127.0.0.1:0")));
     output(
         program
             .env("DATABASE_URL", proxy.url("postgres"))
