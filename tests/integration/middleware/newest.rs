@@ -21,7 +21,7 @@ fn a_temporal_key_is_checked_by_overlap_or_refused() {
     let statements = [book("[3,4)"), book("[19,21)"), "DELETE FROM rooms".to_owned()];
     assert_eq!(statements.map(|sql| following.connect().code(&sql)), ["", "23503", "0A000"]);
     database.run("ALTER TABLE bookings ADD tenant_id int");
-    let checking = database.proxy("chain = ['tenant']\nmiddleware.tenant.references = true");
+    let checking = database.proxy("chain = ['tenant']\nmiddleware.tenant.references = 'check'");
     assert_eq!(
         ["[4,5)", "[9,11)", "[11,12)"].map(|during| checking.tenant("1").code(&book(during))),
         ["", "23503", "23503"]

@@ -30,10 +30,12 @@ impl SoftDelete {
         let RowVersions { old, new } = RowVersions::of(table, statement);
         let is_live = |version: &str| self.mark.is_live(&Table::new(version), table.relation.as_deref()).real();
         let has = |kind| table.writes(statement).iter().any(|write| write.kind() == kind);
+        // DO NOTHING brings a row back too.
+        let is_upsert = statement.child_at_path(&table.owner).is_some_and(|write| write.is_upsert());
         match table.role {
             Role::Delete => Some((new?, false.into())),
             Role::Merge if has(WriteKind::Delete) => new.map(|new| (new.clone(), is_live(&new))),
-            Role::Insert if has(WriteKind::Update) => old.map(|old| (old.clone(), is_live(&old))),
+            Role::Insert if is_upsert => old.map(|old| (old.clone(), is_live(&old))),
             _ => None,
         }
     }
