@@ -118,11 +118,7 @@ impl StandIn {
                     reply::no_data(out);
                 }
             }
-            EXECUTE => {
-                if self.check_ends(request::PORTAL, text(), out) {
-                    self.roll_back(out);
-                }
-            }
+            EXECUTE => self.execute(text(), out),
             CLOSE => protocol::frame(out, reply::CLOSE_COMPLETE, |_| {}),
             _ => {}
         }
@@ -153,6 +149,12 @@ impl StandIn {
         self.begins |= verbs.contains(&Verb::Begin);
         if !self.is_skipping {
             self.fail(out);
+        }
+    }
+
+    fn execute(&mut self, portal: &[u8], out: &mut Vec<u8>) {
+        if self.check_ends(request::PORTAL, portal, out) {
+            self.roll_back(out);
         }
     }
 

@@ -36,11 +36,12 @@ pub fn expect_failure(
     note.for_reply(kind, To::Nobody)
 }
 
-/// For any statement that has failed before it was sent. A server leaves no block after a syntax error either.
+/// For any statement that has failed before it was sent. A wrong text or message gets the error that the server would
+/// give, and the server leaves no block after those.
 #[cold]
 pub fn note_unsent(state: &mut SessionState, source: Source, stop: &Stop) {
     let is_the_proxys = match stop {
-        Stop::Refused(refusal) => refusal.code != sqlstate::SYNTAX_ERROR,
+        Stop::Refused(refusal) => ![sqlstate::SYNTAX_ERROR, sqlstate::PROTOCOL_VIOLATION].contains(&refusal.code),
         Stop::Failed(_) => true,
         _ => false,
     };

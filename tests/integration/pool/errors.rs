@@ -52,6 +52,8 @@ fn a_begin_that_is_refused_leaves_a_failed_block() {
             assert_eq!(status(&client.either(extended, "BEGIN WRONGLY")), "42601 I");
             assert_eq!(client.value(COUNT), "2");
         }
+        let wrong_bind = [run("BEGIN", &["1"]), sync()].concat();
+        assert_eq!(status(&client.exchange(&wrong_bind)), status(&database.direct().exchange(&wrong_bind)));
     }
 }
 

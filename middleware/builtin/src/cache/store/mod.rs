@@ -85,7 +85,7 @@ impl Store {
             None if url == "memory" => return Ok(Self::in_memory(bytes)),
             Some(("memcached", address)) => shared(Server::Memcached(memcached::Memcached::new(address)?)),
             Some(("redis" | "rediss" | "redis+sentinel" | "rediss+sentinel", _)) => {
-                shared(Server::Redis(redis::Redis::new(url)?))
+                shared(Server::Redis(Box::new(redis::Redis::new(url)?)))
             }
             _ => {
                 return Err(

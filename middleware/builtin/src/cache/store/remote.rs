@@ -48,7 +48,7 @@ impl std::fmt::Display for Fault {
 
 pub enum Server {
     Memcached(memcached::Memcached),
-    Redis(redis::Redis),
+    Redis(Box<redis::Redis>),
 }
 
 enum Connection {
