@@ -12,6 +12,7 @@ use arelay_chain::{Link, Refusal, sqlstate};
 pub use self::databases::{Database, Databases, SharedSessionInfo};
 pub use self::lookup::Lookup;
 pub use self::sql::qualified;
+use crate::upstream::major_version;
 
 pub const OLDEST_VERSION: u32 = 13;
 
@@ -32,9 +33,7 @@ pub fn next_part(unread: &mut Unread) -> Unread {
 
 /// Fails for a server whose catalog cannot be read. `version` is the text of `server_version`.
 pub fn check_version(version: &str) -> Result<(), Refusal> {
-    let major =
-        version.split(|letter: char| !letter.is_ascii_digit()).next().and_then(|major| major.parse::<u32>().ok());
-    if major.is_some_and(|major| major < OLDEST_VERSION) {
+    if major_version(version).is_some_and(|major| major < OLDEST_VERSION) {
         let message =
             format!("arelay needs PostgreSQL {OLDEST_VERSION} or later to read the catalog, and this is {version}");
         return Err(Refusal::unsupported(message).hint("Upgrade the server."));

@@ -32,5 +32,5 @@ pub use self::prepared_cache::PreparedCache;
 pub use self::search::{Search, check_readiness};
 pub use self::search_path::LocalPath;
 pub use self::sent_text::{Part, SentText};
-pub use self::settings::{Reported, Values};
+pub use self::settings::{Reported, Values, major_version};
 pub use self::text_rules::TextRules;

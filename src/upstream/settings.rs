@@ -162,6 +162,11 @@ impl Reported {
     }
 }
 
+/// Of the text of `server_version`.
+pub fn major_version(version: &str) -> Option<u32> {
+    version.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -29,7 +29,7 @@ use crate::net::{Host, no_stream};
 use crate::pool::{CheckoutRequest, LoginState, Pin, Pool, PooledConnection, Prelude, SessionInfoCell};
 use crate::protocol;
 use crate::protocol::reply::{self, ErrorResponse, field, status};
-use crate::upstream::{Copies, Failure, Pipeline, Reported, SentText};
+use crate::upstream::{Copies, Failure, Pipeline, Reported, SentText, major_version};
 
 /// A cancel request waits this long after a prelude, which it must not hit.
 const PRELUDE_TIME: Duration = Duration::from_millis(50);
@@ -96,6 +96,9 @@ impl Pooled {
 
     /// All that a server says after a login.
     pub fn greeting(&self, key_bytes: usize) -> Result<Vec<u8>, Refusal> {
+        // A server before 18 gives the short key whichever protocol is asked for.
+        let version = String::from_utf8_lossy(self.told.get(b"server_version").unwrap_or_default());
+        let key_bytes = if major_version(&version).is_some_and(|major| major >= 18) { key_bytes } else { 4 };
         // The process's number comes first.
         let (mut out, mut key) = (Vec::new(), vec![0; 4 + key_bytes]);
         let no_key = |_| Refusal::new(sqlstate::INTERNAL_ERROR, "no random key could be made");

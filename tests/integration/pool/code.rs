@@ -155,7 +155,6 @@ fn a_password_as_long_as_a_clouds_token_is_passed_on() {
 }
 
 #[test]
-#[cfg_attr(not(pg18), ignore = "protocol 3.2 came with PostgreSQL 18")]
 fn protocol_3_2_has_its_long_cancel_key() {
     let database = Database::new(SCHEMA);
     let proxy = proxy_for(&database, &pool(1));
