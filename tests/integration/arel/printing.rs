@@ -129,6 +129,7 @@ fn rare_forms_print() {
         assert!(problems.is_empty(), "{}", problems.join("\n"));
         let printed = |sql| Statement::parse(sql).unwrap().to_sql().unwrap();
         assert_eq!(printed("DECLARE c ASENSITIVE CURSOR FOR SELECT 1"), "DECLARE c CURSOR FOR SELECT 1");
+        assert_eq!(printed("SELECT trim(c FROM a, b)"), "SELECT pg_catalog.btrim(a, b, c)");
         let like = printed("CREATE TABLE t (LIKE u INCLUDING ALL EXCLUDING INDEXES)");
         assert!(like.matches("INCLUDING").count() == 8 && !like.contains("INDEXES"), "{like}");
     });

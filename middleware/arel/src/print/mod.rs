@@ -39,6 +39,7 @@ impl Pairs for Vec<Mark> {
 }
 
 pub(crate) fn print(mut node: pg::Node, strings: Strings) -> Result<Printed> {
+    tree::walk_mut(&mut node, &mut spell_long_trim_as_call);
     let first = deparse(&mut node).and_then(|sql| verify(&node, sql, strings));
     if matches!(first, Ok(_) | Err(Error::TooDeep)) {
         return first;
@@ -67,6 +68,16 @@ fn verify(node: &pg::Node, sql: String, strings: Strings) -> Result<Printed> {
         Ok(again) if node.same(&again, &mut marks) => Ok(Printed { sql, marks }),
         Err(Error::TooDeep) => Err(Error::TooDeep),
         _ => Err(Error::unsupported("the statement cannot be printed without changing its meaning")),
+    }
+}
+
+/// The grammar takes any number of arguments in `TRIM`. The deparser knows two, and its debug build aborts on more.
+fn spell_long_trim_as_call(tree: &mut dyn Tree) {
+    if let Some(call) = tree.get_mut::<pg::FuncCall>()
+        && call.args.len() > 2
+        && tree::words(&call.funcname).last().is_some_and(|name| matches!(name, "btrim" | "ltrim" | "rtrim"))
+    {
+        call.set_funcformat(pg::CoercionForm::CoerceExplicitCall);
     }
 }
 
