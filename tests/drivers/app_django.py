@@ -1,5 +1,5 @@
 import os
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from urllib.parse import urlsplit
 
@@ -98,9 +98,11 @@ with as_tenant(1):
     with suppress(IntegrityError), as_tenant(2):
         Task.objects.create(project=alpha, title="crossing")
     Project.objects.create(code="delta", name="Outer")
-    for task in Task.objects.iterator(chunk_size=2):
-        task.title = task.title.upper()
-        task.save()
+    # Outside a transaction this is a cursor WITH HOLD, which PgBouncer does not keep.
+    with transaction.atomic() if "ARELAY_POOLED" in os.environ else nullcontext():
+        for task in Task.objects.iterator(chunk_size=2):
+            task.title = task.title.upper()
+            task.save()
 
 with as_tenant(1):
     committed = []
