@@ -43,8 +43,9 @@ class Server:
         return cpu_seconds(self.process.pid)
 
     def children_cpu_seconds(self) -> float:
-        """Of those that are running now."""
-        total = 0.0
+        """Of those that have ended, which Linux counts in ticks, and of those that are running."""
+        ended = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[13:15]
+        total = sum(int(ticks) for ticks in ended) / os.sysconf("SC_CLK_TCK")
         for status in Path("/proc").glob("[0-9]*/status"):
             with suppress(OSError):
                 if f"PPid:\t{self.process.pid}\n" in status.read_text():
